@@ -1,0 +1,102 @@
+//! What the benchmarks share: peers, arguments, and the way results are reported.
+
+#![allow(dead_code, reason = "each benchmark uses a part")]
+
+#[path = "../../tests/support/daemon.rs"]
+pub mod daemon;
+pub mod peers;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use std::path::PathBuf;
+use std::time::Instant;
+
+/// The value after `--name` on the command line, which may be a size such as `8GiB`.
+pub fn argument(name: &str, default: u64) -> u64 {
+    let value =
+        std::env::args().skip_while(|argument| argument.strip_prefix("--") != Some(name)).nth(1);
+    value.map_or(default, |value| {
+        parse_size::parse_size(&value).unwrap_or_else(|error| panic!("--{name}: {error}"))
+    })
+}
+
+/// Whether the part called `name` should run: all do, unless `--only NAME` is given.
+pub fn wanted(name: &str) -> bool {
+    std::env::args()
+        .skip_while(|argument| argument != "--only")
+        .nth(1)
+        .is_none_or(|only| name.contains(&only))
+}
+
+/// `count` numbers below `range`, uniform or by Zipf 0.99 with the popular ones scattered.
+pub fn draw(count: usize, range: u64, zipf: bool, seed: u64) -> Vec<u64> {
+    let (mut random, skew) =
+        (SmallRng::seed_from_u64(seed), rand_distr::Zipf::new(range as f64, 0.99).unwrap());
+    let mut next = || match zipf {
+        true => random.sample(skew) as u64 * 4_294_967_291 % range,
+        false => random.random_range(0..range),
+    };
+    (0..count).map(|_| next()).collect()
+}
+
+/// Millions of operations a second.
+pub fn rate(operations: usize, work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    operations as f64 / start.elapsed().as_secs_f64() / 1e6
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Results, printed as they come and saved as JSON.
+pub struct Report {
+    name: &'static str,
+    figures: serde_json::Map<String, serde_json::Value>,
+}
+
+impl Report {
+    pub fn new(name: &'static str) -> Self {
+        Self { name, figures: Default::default() }
+    }
+
+    pub fn figure(&mut self, name: &str, value: f64, unit: &str) {
+        println!("{name:<58} {value:>9.3} {unit}");
+        self.figures.insert(name.into(), value.into());
+    }
+
+    pub fn at_least(&mut self, name: &str, value: f64, target: f64) {
+        self.figure(
+            name,
+            value,
+            &format!("  target {target} or more: {}", verdict(value >= target)),
+        );
+    }
+
+    pub fn at_most(&mut self, name: &str, value: f64, target: f64) {
+        self.figure(
+            name,
+            value,
+            &format!("  target {target} or less: {}", verdict(value <= target)),
+        );
+    }
+
+    /// Where results with this extension go.
+    pub fn path(&self, extension: &str) -> PathBuf {
+        let folder = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).with_file_name("bench");
+        std::fs::create_dir_all(&folder).unwrap();
+        folder.join(self.name).with_extension(extension)
+    }
+
+    pub fn save(self) {
+        std::fs::write(self.path("json"), serde_json::to_string_pretty(&self.figures).unwrap())
+            .unwrap();
+        println!("saved in {}", self.path("json").display());
+    }
+}
+
+fn verdict(met: bool) -> &'static str {
+    if met { "met" } else { "MISSED" }
+}

@@ -1,0 +1,195 @@
+//! The memory of one run of a daemon, mapped into this process.
+//!
+//! Readers take no lock, so an attachment is never unmapped while its client lives. When its daemon
+//! ends it is blanked instead, which frees the memory and fails every read that is still under way.
+
+use crate::handshake::Greeting;
+use crate::mapping::{Mapping, READ, WRITE};
+use nibble_layout::HUGE_PAGE;
+use nibble_layout::error::Result;
+use nibble_layout::image::Image;
+use nibble_layout::index::Grid;
+use nibble_layout::shape::{LAYOUT_VERSION, Shape, ShapeWords};
+use nibble_layout::status::Status;
+use nibble_layout::wire::welcome::Role;
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicPtr};
+
+const ROLES: [(Role, nix::sys::mman::ProtFlags); 3] =
+    [(Role::INDEX, READ), (Role::LOG, READ), (Role::RECENCY, WRITE)];
+
+/// Address space for a store. A later run of the same shape takes it over.
+struct Space {
+    mapping: Mapping,
+    /// Where each of `ROLES` lies.
+    ranges: [Range<usize>; 3],
+    grid: Grid,
+}
+
+pub(crate) struct Attachment {
+    pub instance: u64,
+    /// `None` if this release cannot read the store directly.
+    image: Option<Image>,
+    status: NonNull<Status>,
+    status_page: Mapping,
+    space: Option<Arc<Space>>,
+    retired: AtomicBool,
+    previous: Option<Arc<Attachment>>,
+}
+
+// SAFETY: `status` points into `status_page`, and a `Status` consists of atomics.
+unsafe impl Send for Attachment {}
+// SAFETY: as above.
+unsafe impl Sync for Attachment {}
+
+impl Attachment {
+    /// Maps the daemon's memory. `previous` must be retired.
+    fn new(greeting: &Greeting, previous: Option<Arc<Self>>) -> Result<Self> {
+        let len = size_of::<Status>();
+        let status_page = Mapping::of(greeting.only(Role::STATUS, len)?, 0, len, READ)?;
+        let reusable = previous.as_ref().and_then(|previous| previous.space.as_ref());
+        let space = readable_shape(greeting)
+            .map(|shape| Space::map(greeting, shape.grid, reusable))
+            .transpose()?;
+        let image = space.as_ref().and_then(|space| {
+            let [index, log, recency] =
+                space.ranges.clone().map(|range| space.mapping.memory(range));
+            // SAFETY: the attachment keeps the space, in which the recency map is always writable.
+            unsafe { Image::new(index, log, recency) }
+        });
+        let (instance, status) = (greeting.welcome.instance, status_page.all().cast());
+        Ok(Self {
+            instance,
+            image,
+            status,
+            status_page,
+            space,
+            retired: AtomicBool::new(false),
+            previous,
+        })
+    }
+
+    #[inline(always)]
+    pub fn status(&self) -> &Status {
+        // SAFETY: the page is mapped for as long as `self` lives, and any bits are valid.
+        unsafe { self.status.as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn image(&self) -> Option<&Image> {
+        self.image.as_ref()
+    }
+
+    /// Lets go of the daemon's memory. The status goes first, so no read of the zeroes counts.
+    fn retire(&self) -> Result<()> {
+        if !self.retired.load(Relaxed) {
+            self.status_page.blank(0..size_of::<Status>(), READ)?;
+            self.space.as_deref().map_or(Ok(()), Space::blank)?;
+            self.retired.store(true, Relaxed);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Attachment {
+    /// In a loop, since there is one link for each restart that the client has seen.
+    fn drop(&mut self) {
+        while let Some(mut previous) = self.previous.take().and_then(Arc::into_inner) {
+            self.previous = previous.previous.take();
+        }
+    }
+}
+
+fn readable_shape(greeting: &Greeting) -> Option<Shape> {
+    let mut header = [0; size_of::<ShapeWords>()];
+    let file = greeting
+        .only(Role::INDEX, header.len())
+        .ok()
+        .filter(|_| greeting.welcome.layout == LAYOUT_VERSION)?;
+    nix::sys::uio::pread(file, &mut header, 0).ok()?;
+    Shape::decode(std::array::from_fn(|nth| u64::from_le_bytes(header.as_chunks().0[nth])))
+}
+
+impl Space {
+    fn map(greeting: &Greeting, grid: Grid, reusable: Option<&Arc<Self>>) -> Result<Arc<Self>> {
+        let mut end = 0usize;
+        let ranges = ROLES.map(|(role, _)| {
+            let start = end.next_multiple_of(HUGE_PAGE);
+            end = start
+                + greeting.parts(role).map(|(part, _)| part.offset + part.len).max().unwrap_or(0);
+            start..end
+        });
+        let space = match reusable.filter(|space| space.ranges == ranges && space.grid == grid) {
+            Some(space) => space.clone(),
+            None => Arc::new(Self { mapping: Mapping::reserve(end, 0)?, ranges, grid }),
+        };
+        for ((role, protection), range) in ROLES.into_iter().zip(&space.ranges) {
+            for (part, file) in greeting.parts(role) {
+                let start = range.start + part.offset;
+                space.mapping.place(start..start + part.len, file, 0, protection)?;
+            }
+        }
+        Ok(space)
+    }
+
+    fn blank(&self) -> Result<()> {
+        ROLES
+            .iter()
+            .zip(self.ranges.clone())
+            .try_for_each(|(role, range)| self.mapping.blank(range, role.1))
+    }
+}
+
+/// The latest attachment of a client, which keeps the earlier ones.
+pub(crate) struct Current(AtomicPtr<Attachment>);
+
+impl Current {
+    pub fn new(greeting: &Greeting) -> Result<Self> {
+        Ok(Self(AtomicPtr::new(
+            Arc::into_raw(Arc::new(Attachment::new(greeting, None)?)).cast_mut(),
+        )))
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> &Attachment {
+        // SAFETY: every attachment that was ever stored here lives until `self` is dropped.
+        unsafe { &*self.0.load(Acquire) }
+    }
+
+    pub fn share(&self) -> Arc<Attachment> {
+        let attachment = self.0.load(Acquire);
+        // SAFETY: the pointer came from `Arc::into_raw`, and is kept alive as in `get`.
+        unsafe {
+            Arc::increment_strong_count(attachment);
+            Arc::from_raw(attachment)
+        }
+    }
+
+    /// Lets go of the memory of a daemon that has ended. Calls must not overlap with `follow`.
+    pub fn retire_if_dead(&self) -> Result<()> {
+        if self.get().status().is_alive() { Ok(()) } else { self.get().retire() }
+    }
+
+    /// Attaches to the daemon that sent `greeting`, unless it is the present one. Calls must not
+    /// overlap.
+    pub fn follow(&self, greeting: &Greeting) -> Result<Arc<Attachment>> {
+        let old = self.share();
+        if old.instance != greeting.welcome.instance || !old.status().is_alive() {
+            old.retire()?;
+            let new = Arc::into_raw(Arc::new(Attachment::new(greeting, Some(old))?));
+            // SAFETY: the old pointer came from `Arc::into_raw`, and the new attachment keeps it alive.
+            drop(unsafe { Arc::from_raw(self.0.swap(new.cast_mut(), Release)) });
+        }
+        Ok(self.share())
+    }
+}
+
+impl Drop for Current {
+    fn drop(&mut self) {
+        // SAFETY: the pointer came from `Arc::into_raw`, and nothing borrows `self`.
+        drop(unsafe { Arc::from_raw(*self.0.get_mut()) });
+    }
+}

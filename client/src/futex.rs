@@ -1,0 +1,20 @@
+//! The two questions that a waiting client asks of the kernel.
+
+use nibble_layout::wake::Sleeper;
+use nix::sys::time::TimeSpec;
+use std::time::Duration;
+
+/// Sleeps until roused, for `longest` at most. It may return early.
+pub(crate) fn sleep(sleeper: &Sleeper, longest: Duration) {
+    let (word, longest) = (sleeper.word().as_ptr(), TimeSpec::from(longest));
+    let longest: &libc::timespec = longest.as_ref();
+    // SAFETY: both pointers are valid for the call, and the kernel only reads them.
+    unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAIT, Sleeper::ASLEEP, longest) };
+}
+
+/// The CPU that this thread was on a moment ago.
+#[inline]
+pub(crate) fn current_cpu() -> u32 {
+    // SAFETY: the call has no preconditions.
+    unsafe { libc::sched_getcpu() as u32 }
+}

@@ -1,0 +1,115 @@
+//! What passes over the Unix socket: the daemon's welcome, and descriptors.
+
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::wire::welcome::{MAX_LEN, MAX_PARTS, Part, Role, Welcome};
+use nix::errno::Errno;
+use nix::sys::socket::{
+    self, AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType, UnixAddr,
+};
+use std::io::IoSliceMut;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+/// A new connection, as the daemon has described it.
+pub(crate) struct Greeting {
+    pub socket: UnixStream,
+    pub welcome: Welcome,
+    files: Vec<OwnedFd>,
+}
+
+impl Greeting {
+    pub fn connect(path: &Path, timeout: Option<Duration>) -> Result<Self> {
+        let failed = |cause: Errno| {
+            let (kind, why) = match cause {
+                Errno::ENOENT | Errno::ECONNREFUSED => (
+                    ErrorKind::Disconnected,
+                    "no daemon listens there; start one with `nibble serve`",
+                ),
+                Errno::ECONNRESET => (ErrorKind::Disconnected, "the daemon closed the connection"),
+                Errno::EAGAIN => (ErrorKind::TimedOut, "the daemon did not answer in time"),
+                Errno::EACCES => {
+                    (ErrorKind::Os, "permission denied; see the daemon's --socket-mode")
+                }
+                Errno::ENAMETOOLONG => {
+                    (ErrorKind::InvalidInput, "the path of a socket can have 107 bytes at most")
+                }
+                other => (ErrorKind::Os, other.desc()),
+            };
+            Error::new(kind, format!("cannot connect to {path:?}: {why}"))
+        };
+        let address = UnixAddr::new(path).map_err(failed)?;
+        let socket =
+            socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None);
+        let socket = UnixStream::from(socket.map_err(failed)?);
+        let timeout = timeout.map(|timeout| timeout.max(Duration::from_millis(1)));
+        let set = socket.set_read_timeout(timeout).and_then(|()| socket.set_write_timeout(timeout));
+        set.map_err(|cause| Error::os("set a timeout", cause))?;
+        uninterrupted(|| socket::connect(socket.as_raw_fd(), &address)).map_err(failed)?;
+
+        let (mut message, mut len, mut files) = (vec![0; MAX_LEN], 0, Vec::new());
+        loop {
+            len += receive(&socket, &mut message[len..], &mut files).map_err(failed)?;
+            match Welcome::decode(&message[..len])? {
+                Some(welcome) if welcome.parts.len() == files.len() => {
+                    return Ok(Self { socket, welcome, files });
+                }
+                Some(_) => return Err(Error::protocol("descriptors are missing")),
+                None => {}
+            }
+        }
+    }
+
+    /// The descriptors that have `role`.
+    pub fn parts(&self, role: Role) -> impl Iterator<Item = (Part, &OwnedFd)> {
+        self.welcome
+            .parts
+            .iter()
+            .copied()
+            .zip(&self.files)
+            .filter(move |(part, _)| part.role == role)
+    }
+
+    /// The one descriptor that has `role`, which must have `len` bytes or more.
+    pub fn only(&self, role: Role, len: usize) -> Result<&OwnedFd> {
+        let found = self.parts(role).find(|(part, _)| part.len >= len);
+        found.map(|(_, file)| file).ok_or_else(|| Error::protocol("a descriptor is missing"))
+    }
+}
+
+fn uninterrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}
+
+/// Reads one byte or more, and adds the descriptors that came with them to `files`.
+pub(crate) fn receive(
+    socket: &UnixStream,
+    buffer: &mut [u8],
+    files: &mut Vec<OwnedFd>,
+) -> nix::Result<usize> {
+    uninterrupted(|| {
+        let (mut space, mut buffers) =
+            (nix::cmsg_space!([RawFd; MAX_PARTS]), [IoSliceMut::new(buffer)]);
+        let message = socket::recvmsg::<()>(
+            socket.as_raw_fd(),
+            &mut buffers,
+            Some(&mut space),
+            MsgFlags::MSG_CMSG_CLOEXEC,
+        )?;
+        // The space is ample, so the list is cut short only if this process may open no more files.
+        for control in message.cmsgs().map_err(|_| Errno::EMFILE)? {
+            if let ControlMessageOwned::ScmRights(received) = control {
+                // SAFETY: the kernel has just made these descriptors, and no one else knows them.
+                files
+                    .extend(received.into_iter().map(|file| unsafe { OwnedFd::from_raw_fd(file) }));
+            }
+        }
+        if message.bytes == 0 { Err(Errno::ECONNRESET) } else { Ok(message.bytes) }
+    })
+}

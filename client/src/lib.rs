@@ -1,0 +1,34 @@
+//! The client for Nibble, an object store that the processes of one Linux host share.
+//!
+//! Reads come straight from the daemon's memory, with no system call and no lock. Writes go over a
+//! ring in shared memory.
+//!
+//! ```no_run
+//! use nibble_client::Client;
+//!
+//! let client = Client::connect(nibble_client::default_socket())?;
+//! client.put("greeting", "hello")?;
+//! assert_eq!(client.get("greeting")?, Some(b"hello".to_vec()));
+//! # Ok::<(), nibble_client::Error>(())
+//! ```
+
+mod attachment;
+mod client;
+mod fork;
+mod futex;
+mod handshake;
+mod link;
+mod mapping;
+mod path;
+mod session;
+mod view;
+
+pub use client::Client;
+pub use nibble_layout::error::{Error, ErrorKind, Result};
+pub use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use nibble_layout::pipeline::Pipeline;
+pub use nibble_layout::stats::Stats;
+pub use nibble_layout::wire::page::{Cursor, Page};
+pub use nibble_layout::wire::reply::{Reply, Ttl};
+pub use path::{default_socket, own_socket};
+pub use view::View;

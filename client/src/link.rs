@@ -1,0 +1,285 @@
+//! One connection's pair of rings: sending requests, and waiting for their replies.
+
+use crate::attachment::Attachment;
+use crate::futex;
+use crate::handshake::{self, Greeting};
+use crate::mapping::{Mapping, WRITE};
+use nibble_layout::channel::Channel;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::ring::{Consumer, Producer};
+use nibble_layout::status::{MAX_WORKERS, WorkerStatus};
+use nibble_layout::wire::reply::{self, Answer, Reply};
+use nibble_layout::wire::request::{MAX_FRONT, Request};
+use nibble_layout::wire::welcome::Role;
+use nix::sys::mman::MmapAdvise;
+use nix::sys::socket::{MsgFlags, send};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+/// How long a client spins for a worker on another core, before it sleeps.
+const SPIN: Duration = Duration::from_micros(40);
+/// How often a sleeping client checks that the daemon lives.
+const NAP: Duration = Duration::from_millis(50);
+/// A buffer that a large reply has grown beyond this is not kept.
+const KEPT_BUFFER: usize = 1 << 20;
+
+/// Receives the replies, in order.
+pub(crate) trait OnReply: FnMut(Result<Answer<'_>>) {}
+impl<F: FnMut(Result<Answer<'_>>)> OnReply for F {}
+
+/// A connection. After any error it must be dropped.
+pub(crate) struct Link {
+    channel: Channel,
+    _memory: Mapping,
+    socket: UnixStream,
+    daemon: Arc<Attachment>,
+    requests: Producer,
+    replies: Consumer,
+    /// The chunk being gathered.
+    outgoing: Vec<u8>,
+    /// The start of a reply whose rest has not come.
+    incoming: Vec<u8>,
+    /// How many requests were taken, and how many replies given.
+    asked: u64,
+    answered: u64,
+    /// The value of `asked` after the latest write.
+    last_write: u64,
+    pub timeout: Option<Duration>,
+}
+
+impl Link {
+    pub fn new(greeting: Greeting, daemon: Arc<Attachment>) -> Result<Box<Self>> {
+        let len = greeting.welcome.rings.total();
+        let memory = Mapping::of(greeting.only(Role::CHANNEL, len)?, 0, len, WRITE)?;
+        memory.advise(0..len, MmapAdvise::MADV_DONTFORK)?;
+        // SAFETY: the link keeps the mapping.
+        let channel = unsafe { Channel::new(memory.all(), greeting.welcome.rings) };
+        let (requests, replies, outgoing, incoming, asked, answered, last_write, timeout) =
+            Default::default();
+        let (socket, _memory) = (greeting.socket, memory);
+        Ok(Box::new(Self {
+            channel,
+            _memory,
+            socket,
+            daemon,
+            requests,
+            replies,
+            outgoing,
+            incoming,
+            asked,
+            answered,
+            last_write,
+            timeout,
+        }))
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.daemon.status().is_alive() && self.channel.daemon().closed.load(Acquire) == 0
+    }
+
+    /// Whether a write has had no reply.
+    pub fn has_write_in_doubt(&self) -> bool {
+        self.last_write > self.answered
+    }
+
+    /// Queues a request that is within the limits. Earlier ones may be answered meanwhile.
+    #[inline(always)]
+    pub fn send(&mut self, request: &Request<'_>, on_reply: &mut impl OnReply) -> Result<()> {
+        let (len, max_chunk) =
+            (MAX_FRONT + request.body_len(), self.channel.requests().max_chunk());
+        if self.outgoing.len() + len > max_chunk && !self.outgoing.is_empty() {
+            self.flush(on_reply)?;
+            self.receive(on_reply)?;
+        }
+        self.asked += 1;
+        if request.code.writes() {
+            self.last_write = self.asked;
+        }
+        if len > max_chunk {
+            return self.stream(request, on_reply);
+        }
+        request.encode(&mut self.outgoing);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn stream(&mut self, request: &Request<'_>, on_reply: &mut impl OnReply) -> Result<()> {
+        request.encode_front(true, &mut self.outgoing);
+        self.flush(on_reply)?;
+        let max_chunk = self.channel.requests().max_chunk();
+        request
+            .body()
+            .iter()
+            .flat_map(|part| part.chunks(max_chunk))
+            .try_for_each(|chunk| self.push(Some(chunk), on_reply))
+    }
+
+    /// Sends what is queued, and waits for all replies.
+    #[inline(always)]
+    pub fn finish(&mut self, on_reply: &mut impl OnReply) -> Result<()> {
+        if !self.outgoing.is_empty() {
+            self.flush(on_reply)?;
+        }
+        while self.answered < self.asked {
+            self.wait(|link| link.receive(on_reply))?;
+        }
+        if self.incoming.capacity() > KEPT_BUFFER {
+            self.incoming = Vec::new();
+        }
+        Ok(())
+    }
+
+    /// Sends one request and waits for its reply. The inner error is the daemon's.
+    #[inline(always)]
+    pub fn call(&mut self, request: &Request<'_>) -> Result<Result<Reply>> {
+        let mut result = Ok(Reply::No);
+        let mut keep = |answer: Result<Answer<'_>>| result = answer.map(Answer::to_reply);
+        self.send(request, &mut keep)?;
+        self.finish(&mut keep)?;
+        Ok(result)
+    }
+
+    /// Takes the descriptor that the daemon sent ahead of its last reply.
+    pub fn take_descriptor(&mut self) -> Result<OwnedFd> {
+        let mut files = Vec::new();
+        handshake::receive(&self.socket, &mut [0], &mut files)
+            .map_err(|cause| Error::os("receive a view", cause))?;
+        files.pop().ok_or_else(|| Error::protocol("a view came without its descriptor"))
+    }
+
+    #[inline(always)]
+    fn flush(&mut self, on_reply: &mut impl OnReply) -> Result<()> {
+        self.push(None, on_reply)?;
+        self.outgoing.clear();
+        Ok(())
+    }
+
+    /// Publishes `chunk`, or `outgoing`. Replies are taken while the ring is full, since the daemon
+    /// may be waiting for just that.
+    #[inline(always)]
+    fn push(&mut self, chunk: Option<&[u8]>, on_reply: &mut impl OnReply) -> Result<()> {
+        let cpu = futex::current_cpu();
+        if self.channel.client().cpu.load(Relaxed) != cpu {
+            self.channel.client().cpu.store(cpu, Relaxed);
+        }
+        let try_push = |link: &mut Self| {
+            link.requests.push(link.channel.requests(), chunk.unwrap_or(&link.outgoing))
+        };
+        let mut pushed = try_push(self)?;
+        while !pushed {
+            self.wait(|link| {
+                pushed = try_push(link)?;
+                Ok(pushed || link.receive(on_reply)?)
+            })?;
+        }
+        if self.worker().sleeper.seems_asleep() {
+            self.ring_doorbell();
+        }
+        Ok(())
+    }
+
+    /// Hands on the replies that have come. Returns whether any bytes had.
+    #[inline(always)]
+    fn receive(&mut self, on_reply: &mut impl OnReply) -> Result<bool> {
+        let (ring, before) = (self.channel.replies(), self.incoming.len());
+        while self.replies.is_ready(ring)
+            && let Some(len) = self.replies.peek(ring, &mut self.incoming)?
+        {
+            self.replies.pop(ring, len);
+            if !self.incoming.is_empty() && self.answered + 1 == self.asked {
+                break;
+            }
+        }
+        if self.incoming.len() == before {
+            return Ok(false);
+        }
+        let mut stream = &self.incoming[..];
+        while let Some(reply) = reply::decode(&mut stream)? {
+            if self.answered == self.asked {
+                return Err(Error::protocol("a reply came without a request"));
+            }
+            self.answered += 1;
+            on_reply(reply);
+        }
+        let used = self.incoming.len() - stream.len();
+        self.incoming.drain(..used);
+        Ok(true)
+    }
+
+    #[inline(always)]
+    fn worker(&self) -> &WorkerStatus {
+        let worker = self.channel.daemon().worker.load(Relaxed) as usize;
+        &self.daemon.status().workers[worker.min(MAX_WORKERS - 1)]
+    }
+
+    /// If this fails, a byte is waiting already or the daemon has gone.
+    #[cold]
+    fn ring_doorbell(&self) {
+        let _ =
+            send(self.socket.as_raw_fd(), &[0], MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
+    }
+
+    /// Polls `ready` until it returns true: spinning at first, since most replies take less than a
+    /// microsecond.
+    #[inline(always)]
+    fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
+        for _ in 0..256 {
+            if ready(self)? {
+                return Ok(());
+            }
+        }
+        self.wait_long(&mut ready)
+    }
+
+    #[inline(never)]
+    fn wait_long(&mut self, ready: &mut dyn FnMut(&mut Self) -> Result<bool>) -> Result<()> {
+        let (start, cpu) = (Instant::now(), futex::current_cpu());
+        // The fence comes first, since a worker that has adopted the connection writes its number.
+        std::sync::atomic::fence(SeqCst);
+        if self.worker().sleeper.needs_waking() {
+            self.ring_doorbell();
+        }
+        // A worker that needs this core cannot answer while we spin on it.
+        while start.elapsed() < SPIN && self.worker().cpu.load(Relaxed) != cpu {
+            if ready(self)? {
+                return Ok(());
+            }
+            std::hint::spin_loop();
+        }
+        let outcome = loop {
+            self.channel.client().sleeper.announce();
+            // Asked first: a reply that came before the daemon's end still counts.
+            let open = self.is_open();
+            let left = self.timeout.map_or(NAP, |timeout| timeout.saturating_sub(start.elapsed()));
+            match ready(self) {
+                Ok(false) if !open => {
+                    break Err(Error::new(ErrorKind::Disconnected, "the daemon went away"));
+                }
+                Ok(false) if left.is_zero() => {
+                    let waited = self.timeout.unwrap_or_default();
+                    break Err(Error::new(
+                        ErrorKind::TimedOut,
+                        format!("the daemon made no progress for {waited:?}"),
+                    ));
+                }
+                Ok(false) => futex::sleep(&self.channel.client().sleeper, left.min(NAP)),
+                other => break other.map(drop),
+            }
+        };
+        self.channel.client().sleeper.rouse();
+        outcome
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        // An abandoned request must not run after later ones that come over a new connection.
+        self.channel.client().closed.store(1, SeqCst);
+        // A forked child may have a copy of the descriptor.
+        let _ = self.socket.shutdown(std::net::Shutdown::Both);
+    }
+}

@@ -1,0 +1,81 @@
+//! A client's hold on its daemon: the mapped memory, and connections that are made as needed.
+
+use crate::attachment::{Attachment, Current};
+use crate::fork::PerProcess;
+use crate::handshake::Greeting;
+use crate::link::Link;
+use nibble_layout::error::Result;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+/// What must not be shared with a forked child, locks included.
+#[derive(Default)]
+struct Local {
+    #[allow(clippy::vec_box, reason = "a link is large, and moves in and out for each request")]
+    idle: Mutex<Vec<Box<Link>>>,
+    attaching: Mutex<()>,
+}
+
+pub(crate) struct Session {
+    pub path: PathBuf,
+    pub timeout: Option<Duration>,
+    current: Current,
+    local: PerProcess<Local>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Session {
+    pub fn open(path: &Path, timeout: Option<Duration>) -> Result<Self> {
+        let greeting = Greeting::connect(path, timeout)?;
+        // The process may change its directory before it has to connect again.
+        let absolute = std::path::absolute(path).ok().filter(|path| path.as_os_str().len() < 108);
+        let (current, local) = (Current::new(&greeting)?, PerProcess::<Local>::new()?);
+        lock(&local.get().idle).push(Link::new(greeting, current.share())?);
+        Ok(Self { path: absolute.unwrap_or(path.into()), timeout, current, local })
+    }
+
+    #[inline(always)]
+    pub fn attachment(&self) -> &Attachment {
+        self.current.get()
+    }
+
+    /// Lends `exchange` a connection of its own, so that no thread waits behind another's request.
+    /// If it fails, the connection is closed, and nothing is sent again.
+    #[inline(always)]
+    pub fn with_link<T>(&self, exchange: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
+        let idle = &self.local.get().idle;
+        let mut link = loop {
+            let link = lock(idle).pop();
+            match link {
+                Some(link) if link.is_open() => break link,
+                Some(_) => {}
+                None => break self.connect()?,
+            }
+        };
+        link.timeout = self.timeout;
+        match exchange(&mut link) {
+            Ok(result) => {
+                lock(idle).push(link);
+                Ok(result)
+            }
+            Err(error) if link.has_write_in_doubt() => Err(error.with_unknown_outcome()),
+            Err(error) => Err(error),
+        }
+    }
+
+    #[cold]
+    fn connect(&self) -> Result<Box<Link>> {
+        let attaching = lock(&self.local.get().attaching);
+        self.current.retire_if_dead()?;
+        // Connecting may take as long as the timeout, and other threads must not add theirs to it.
+        drop(attaching);
+        let greeting = Greeting::connect(&self.path, self.timeout)?;
+        let _attaching = lock(&self.local.get().attaching);
+        let daemon = self.current.follow(&greeting)?;
+        Link::new(greeting, daemon)
+    }
+}

@@ -1,0 +1,123 @@
+//! The epoch table: for each thread, the time at which its current work began, or nil.
+//!
+//! Something unlinked at time `t` is out of reach once every thread is nil or later than `t`.
+//! Each thread writes only its own cache line, and no counter is shared.
+
+use crossbeam_utils::CachePadded;
+use nibble_numa::{Clock, CoreId, Stamp};
+use std::marker::PhantomData;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+use std::time::Duration;
+use thread_local::ThreadLocal;
+
+const NIL: u64 = 0;
+
+/// The table. Each slot also holds a `T` of its thread's, and passes to a new thread when that ends.
+pub struct Epochs<T: Send + Sync = ()> {
+    clock: Clock,
+    slots: ThreadLocal<CachePadded<(AtomicU64, T)>>,
+}
+
+/// Proof that this thread is pinned. It unpins when dropped.
+pub struct Guard<'a, T = ()> {
+    slot: &'a (AtomicU64, T),
+    /// The core on which the thread was pinned.
+    pub core: CoreId,
+    this_thread: PhantomData<*const ()>,
+}
+
+impl<T: Default + Send + Sync> Epochs<T> {
+    /// An empty table.
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, slots: ThreadLocal::new() }
+    }
+
+    /// Pins this thread, which must not be pinned already.
+    #[inline(always)]
+    pub fn pin(&self) -> Guard<'_, T> {
+        let slot = self.slots.get_or_default();
+        let (now, core) = self.clock.now_and_core();
+        assert!(slot.0.load(Relaxed) == NIL, "a pinned thread cannot pin again");
+        slot.0.store(now.0, Release);
+        // Pairs with the fence in `now`: either its caller sees this pin, or we see its unlinking.
+        fence(SeqCst);
+        Guard { slot, core, this_thread: PhantomData }
+    }
+
+    /// A time that is later than everything this thread has done.
+    pub fn now(&self) -> Stamp {
+        fence(SeqCst);
+        let now = self.clock.now();
+        fence(SeqCst);
+        now
+    }
+
+    /// A time before which all that was unlinked is out of reach.
+    pub fn horizon(&self) -> Stamp {
+        let now = self.now();
+        // Pairs with the releases in `pin` and `Guard::drop`.
+        let pinned = self.slots.iter().map(|slot| slot.0.load(Acquire)).filter(|&at| at != NIL);
+        pinned.map(Stamp).fold(now, Stamp::min)
+    }
+
+    /// Waits until all threads that are pinned now have moved on. This one must not be pinned.
+    pub fn synchronize(&self) {
+        let now = self.now();
+        while self.horizon() <= now {
+            std::thread::sleep(Duration::from_micros(20));
+        }
+    }
+
+    /// The `T` of each slot.
+    pub fn locals(&self) -> impl Iterator<Item = &T> {
+        self.slots.iter().map(|slot| &slot.1)
+    }
+}
+
+impl<'a, T> Guard<'a, T> {
+    /// This thread's `T`.
+    #[inline(always)]
+    pub fn local(&self) -> &'a T {
+        &self.slot.1
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.slot.0.store(NIL, Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pin_holds_the_horizon_until_it_ends_even_by_panic() {
+        for clock in [Clock::detect(), Clock::PORTABLE] {
+            let epochs = Epochs::<()>::new(clock);
+            let guard = epochs.pin();
+            let unlinked = epochs.now();
+            assert!(epochs.horizon() <= unlinked);
+            let unwind = std::panic::AssertUnwindSafe(move || {
+                let _guard = guard;
+                std::panic::resume_unwind(Box::new(()))
+            });
+            assert!(std::panic::catch_unwind(unwind).is_err());
+            assert!(epochs.horizon() > unlinked);
+        }
+    }
+
+    #[test]
+    fn slots_of_ended_threads_are_reused() {
+        let epochs = std::sync::Arc::new(Epochs::<()>::new(Clock::detect()));
+        for _ in 0..500 {
+            let epochs = epochs.clone();
+            std::thread::spawn(move || drop(epochs.pin())).join().unwrap();
+        }
+        // The threads of other tests take some of the numbers that slots go by.
+        assert!(epochs.locals().count() < 16);
+    }
+}

@@ -1,0 +1,163 @@
+//! What is known about each segment.
+
+use nibble_numa::Stamp;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
+
+/// The number of a segment, across all sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentId(pub usize);
+
+/// The life of a segment.
+///
+/// ```text
+/// Free ──► Open ──► Sealed ──────────────► Victim ──────────────► Free
+///       a head    full, or   once no writer   live records are moved,
+///       takes it  idle       is left in it    then the epoch passes
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It holds nothing.
+    Free,
+    /// A head appends to it.
+    Open,
+    /// It takes no more records.
+    Sealed,
+    /// It is being emptied, or is in the reclamation queue.
+    Victim,
+}
+
+/// Who filled a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// Writers.
+    Writers,
+    /// The compactor, with records that outlived a pass.
+    Survivors,
+}
+
+/// One segment's entry in the usage table. Writers touch it only when a record dies.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Usage {
+    state: AtomicU8,
+    origin: AtomicU8,
+    /// Where the records end.
+    end: AtomicU32,
+    /// The same, plus any room that sealing left unused and a pass can win back.
+    filled: AtomicU32,
+    dead: AtomicI64,
+    /// Bytes of extents that belong to the segment's live records.
+    attached: AtomicI64,
+    sealed_at: AtomicU64,
+    earliest_expiry: AtomicU64,
+}
+
+impl Usage {
+    /// The state.
+    pub fn state(&self) -> State {
+        // Pairs with the release in `enter`.
+        [State::Free, State::Open, State::Sealed, State::Victim][self.state.load(Acquire) as usize]
+    }
+
+    pub(crate) fn enter(&self, state: State) {
+        self.state.store(state as u8, Release);
+    }
+
+    /// Starts a free segment afresh.
+    pub fn open(&self, origin: Origin) {
+        self.origin.store(origin as u8, Relaxed);
+        self.end.store(0, Relaxed);
+        self.filled.store(0, Relaxed);
+        self.dead.store(0, Relaxed);
+        self.attached.store(0, Relaxed);
+        self.earliest_expiry.store(u64::MAX, Relaxed);
+        self.enter(State::Open);
+    }
+
+    /// Closes the segment after `end` bytes of records, counting `unused` more as dead.
+    pub fn seal(&self, end: usize, unused: usize, now: Stamp) {
+        self.end.store(end as u32, Relaxed);
+        self.filled.store((end + unused) as u32, Relaxed);
+        self.add_dead(unused as i64);
+        self.sealed_at.store(now.0, Relaxed);
+        self.enter(State::Sealed);
+    }
+
+    /// Marks the segment as holding nothing.
+    pub fn free(&self) {
+        self.enter(State::Free);
+    }
+
+    /// Counts all of the segment as dead. If it is open, its records end at `open_end`.
+    pub fn kill_all(&self, open_end: Option<usize>) {
+        self.dead.store(open_end.unwrap_or(self.filled()) as i64, Relaxed);
+        self.attached.store(0, Relaxed);
+    }
+
+    /// Counts `bytes` more as dead, or fewer if a value grew back into its record.
+    #[inline]
+    pub fn add_dead(&self, bytes: i64) {
+        self.dead.fetch_add(bytes, Relaxed);
+    }
+
+    /// Counts `bytes` of extents for or against the segment.
+    pub fn attach(&self, bytes: i64) {
+        self.attached.fetch_add(bytes, Relaxed);
+    }
+
+    /// Notes that a record, already written, expires at `expiry`.
+    pub fn note_expiry(&self, expiry: u64) {
+        // Pairs with the fence in `forget_expiry`: the sweep sees the record, or we see the reset.
+        fence(SeqCst);
+        if expiry < self.earliest_expiry() {
+            self.earliest_expiry.fetch_min(expiry, Relaxed);
+        }
+    }
+
+    /// Begins a sweep, which notes again each expiry that it finds.
+    pub fn forget_expiry(&self) {
+        self.earliest_expiry.swap(u64::MAX, Relaxed);
+        fence(SeqCst);
+    }
+
+    /// No record expires before this.
+    pub fn earliest_expiry(&self) -> u64 {
+        self.earliest_expiry.load(Relaxed)
+    }
+
+    /// Who filled the segment.
+    pub fn origin(&self) -> Origin {
+        [Origin::Writers, Origin::Survivors][self.origin.load(Relaxed) as usize]
+    }
+
+    /// Where the records of a sealed segment end.
+    pub fn end(&self) -> usize {
+        self.end.load(Relaxed) as usize
+    }
+
+    /// Live and dead bytes of a sealed segment.
+    pub fn filled(&self) -> usize {
+        self.filled.load(Relaxed) as usize
+    }
+
+    /// The bytes that a pass would win back.
+    pub fn dead(&self) -> usize {
+        self.dead.load(Relaxed).max(0) as usize
+    }
+
+    /// The bytes that a pass over a sealed segment would copy.
+    pub fn live(&self) -> usize {
+        self.filled().saturating_sub(self.dead())
+    }
+
+    /// The bytes of extents that belong to live records.
+    pub fn attached(&self) -> usize {
+        self.attached.load(Relaxed).max(0) as usize
+    }
+
+    /// When the segment was sealed.
+    pub fn sealed_at(&self) -> Stamp {
+        Stamp(self.sealed_at.load(Relaxed))
+    }
+}

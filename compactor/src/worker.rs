@@ -1,0 +1,240 @@
+//! The loop of one socket's compactor.
+
+use crate::choice::{Choice, Cost, Demand, choose};
+use crate::queue::ReclamationQueue;
+use crate::usage::{SegmentId, State, Usage};
+use nibble_numa::Stamp;
+use std::time::{Duration, Instant};
+
+/// How long a compactor with nothing to do sleeps, unless it is unparked.
+const TICK: Duration = Duration::from_millis(250);
+/// How long it waits for a pinned writer, or for a partition to thaw.
+const PAUSE: Duration = Duration::from_micros(30);
+/// While there is room, sweeps for expired keys take one part in this many of the time, at most.
+const SWEEP_SHARE: u32 = 10;
+/// After this many passes that evict too little for a waiting writer, recent use protects no record.
+const PATIENCE: usize = 32;
+
+/// The state of the store, as a compactor needs it.
+#[derive(Clone, Copy, Debug)]
+pub struct Survey {
+    /// How badly room is needed.
+    pub demand: Demand,
+    /// A number that changes with each writer that starves.
+    pub waiter: u64,
+    /// The size of a segment.
+    pub segment_size: usize,
+    /// Whether live records may be dropped to make room.
+    pub evicts: bool,
+    /// The wall clock, in the unit of expiries.
+    pub wall_clock: u64,
+}
+
+/// What happens to the live records of a segment. Expired ones are always dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Treatment {
+    /// They stay where they are.
+    Sweep,
+    /// They move to a segment of survivors.
+    Keep,
+    /// Those that were read since they last moved, move. The others are dropped.
+    EvictUnused,
+    /// They are dropped.
+    EvictAll,
+}
+
+/// One socket's log, as its compactor sees it.
+pub trait Log {
+    /// Looks at the store. Returns `None` once it is closing.
+    fn survey(&mut self) -> Option<Survey>;
+    /// The epoch table's `now`.
+    fn now(&self) -> Stamp;
+    /// The epoch table's `horizon`.
+    fn horizon(&self) -> Stamp;
+    /// The socket's segments.
+    fn segments(&self) -> impl Iterator<Item = SegmentId>;
+    /// The usage of a segment.
+    fn usage(&self, segment: SegmentId) -> &Usage;
+    /// Whether a reader holds a value in the segment, so that it must stay.
+    fn is_held(&self, segment: SegmentId) -> bool;
+    /// Forbids new holds on the segment. Returns false if it has one.
+    fn condemn(&mut self, segment: SegmentId) -> bool;
+    /// Treats some records, starting `from` bytes into the segment. Returns how far it got.
+    fn treat(&mut self, segment: SegmentId, from: usize, treatment: Treatment) -> usize;
+    /// Takes back an empty segment that no thread can reach.
+    fn reclaim(&mut self, segment: SegmentId);
+    /// Tries to end a writer's wait without a pass. Returns whether it did anything.
+    fn spare_a_pass(&mut self) -> bool;
+    /// No pass is called for. Returns whether it has made one possible.
+    fn rest(&mut self, demand: Demand) -> bool;
+}
+
+struct Pass {
+    victim: SegmentId,
+    done: usize,
+    evicting: bool,
+}
+
+enum Step {
+    Worked,
+    Blocked,
+    Finished,
+}
+
+/// A compactor.
+pub struct Compactor<L> {
+    log: L,
+    /// An evicting pass stops midway once it has freed enough extents: it is the hand of the clock.
+    pass: Option<Pass>,
+    retired: ReclamationQueue<SegmentId>,
+    to_sweep: Vec<SegmentId>,
+    next_sweep: Instant,
+    swept_for: u64,
+    starved_passes: usize,
+}
+
+impl<L: Log> Compactor<L> {
+    /// A compactor for `log`.
+    pub fn new(log: L) -> Self {
+        let (retired, next_sweep) = (ReclamationQueue::default(), Instant::now());
+        Self {
+            log,
+            pass: None,
+            retired,
+            to_sweep: Vec::new(),
+            next_sweep,
+            swept_for: 0,
+            starved_passes: 0,
+        }
+    }
+
+    /// Runs until the store closes. Unpark the thread when the demand may have risen.
+    pub fn run(mut self) {
+        loop {
+            if !self.retired.is_empty() {
+                let horizon = self.log.horizon();
+                while let Some(segment) = self.retired.pop(horizon) {
+                    self.log.reclaim(segment);
+                }
+            }
+            let Some(survey) = self.log.survey() else { return };
+            match self.step(&survey) {
+                Step::Worked => {}
+                Step::Finished if self.retired.is_empty() => {
+                    if !self.log.rest(survey.demand) {
+                        std::thread::park_timeout(TICK);
+                    }
+                }
+                Step::Blocked | Step::Finished => std::thread::sleep(PAUSE),
+            }
+        }
+    }
+
+    fn step(&mut self, survey: &Survey) -> Step {
+        let (short, starved) = (survey.demand >= Demand::Low, survey.demand == Demand::Starved);
+        if !starved {
+            self.starved_passes = 0;
+        }
+        match &self.pass {
+            Some(pass) if !pass.evicting => return self.advance(Treatment::Keep),
+            Some(_) if short && self.starved_passes > PATIENCE => {
+                return self.advance(Treatment::EvictAll);
+            }
+            Some(_) if short => return self.advance(Treatment::EvictUnused),
+            // What is on its way back may be enough, and a key is not evicted for nothing.
+            None if survey.evicts && !self.retired.is_empty() => return self.settle(),
+            _ => {}
+        }
+
+        let horizon = self.log.horizon();
+        let segments = self.log.segments().filter(|&id| !self.log.is_held(id));
+        let Choice { victim, oldest, unsettled } =
+            choose(segments.map(|id| (id, self.log.usage(id))), survey, horizon);
+        if let Some(paused) = &mut self.pass
+            && (victim.is_some()
+                || self.log.usage(paused.victim).earliest_expiry() <= survey.wall_clock)
+        {
+            paused.evicting = false;
+            return Step::Worked;
+        }
+        match (victim, oldest) {
+            (Some((victim, Cost::Cheap)), _) => self.begin(victim, false),
+            _ if self.sweep(survey, horizon) => Step::Worked,
+            _ if starved && !self.retired.is_empty() => self.settle(),
+            _ if starved && self.log.spare_a_pass() => Step::Worked,
+            (Some((victim, _)), _) => self.begin(victim, false),
+            (None, Some(oldest)) if survey.evicts && short => self.begin(oldest, true),
+            _ if unsettled && short => Step::Blocked,
+            _ => Step::Finished,
+        }
+    }
+
+    /// Waits for the reclamation queue, which usually takes no longer than one batch of writes.
+    fn settle(&self) -> Step {
+        let (now, start) = (self.log.now(), Instant::now());
+        while self.log.horizon() <= now {
+            if start.elapsed() > PAUSE {
+                return Step::Blocked;
+            }
+            std::thread::yield_now();
+        }
+        Step::Worked
+    }
+
+    fn begin(&mut self, victim: SegmentId, evicting: bool) -> Step {
+        if self.log.condemn(victim) {
+            self.log.usage(victim).enter(State::Victim);
+            self.pass = Some(Pass { victim, done: 0, evicting });
+            self.starved_passes += 1;
+        }
+        Step::Worked
+    }
+
+    fn advance(&mut self, treatment: Treatment) -> Step {
+        let pass = self.pass.as_mut().expect("a pass is under way");
+        let usage = self.log.usage(pass.victim);
+        if pass.done == usage.end() || usage.live() == 0 {
+            self.retired.push(self.log.now(), pass.victim);
+            self.pass = None;
+            return Step::Worked;
+        }
+        let before = pass.done;
+        pass.done = self.log.treat(pass.victim, before, treatment);
+        match pass.done == before {
+            true if !self.retired.is_empty() => self.settle(),
+            true => Step::Blocked,
+            false => Step::Worked,
+        }
+    }
+
+    /// Drops the expired records of one segment, if a round of sweeps is due or under way.
+    fn sweep(&mut self, survey: &Survey, horizon: Stamp) -> bool {
+        let is_due = |usage: &Usage| {
+            usage.state() == State::Sealed
+                && usage.sealed_at() < horizon
+                && usage.earliest_expiry() <= survey.wall_clock
+        };
+        let start = Instant::now();
+        // No writer is refused while there are keys that had expired when it came.
+        let owed = survey.demand == Demand::Starved && survey.waiter != self.swept_for;
+        if self.to_sweep.is_empty() && (start >= self.next_sweep || owed && !survey.evicts) {
+            self.to_sweep.extend(self.log.segments().filter(|&id| is_due(self.log.usage(id))));
+            (self.swept_for, self.next_sweep) = (survey.waiter, start + TICK);
+        }
+        let Some(segment) = self.to_sweep.pop() else { return false };
+        let usage = self.log.usage(segment);
+        if is_due(usage) {
+            let (mut done, end) = (0, usage.end());
+            usage.forget_expiry();
+            while done < end {
+                let before = done;
+                done = self.log.treat(segment, before, Treatment::Sweep);
+                if done == before {
+                    std::thread::sleep(PAUSE);
+                }
+            }
+            self.next_sweep += start.elapsed() * SWEEP_SHARE;
+        }
+        true
+    }
+}

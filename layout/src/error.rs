@@ -1,0 +1,115 @@
+//! The one error type of the client and the store.
+
+use std::fmt;
+
+/// The result of an operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What kind of thing went wrong. The numbers are part of the ring protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// None of the kinds below, or one that is newer than this library.
+    Other = 0,
+    /// The live data and this write do not fit in the memory budget together.
+    Full = 1,
+    /// A key or a value is over its limit.
+    TooLarge = 2,
+    /// An increment met a value that is not a decimal 64-bit integer, or would overflow it.
+    NotAnInteger = 3,
+    /// An argument or a setting is not valid.
+    InvalidInput = 4,
+    /// A limit on connections or views was reached.
+    Limit = 5,
+    /// The daemon does not know this operation.
+    Unsupported = 6,
+    /// The daemon cannot be reached, or went away. The next call connects again.
+    Disconnected = 7,
+    /// The daemon made no progress within the timeout.
+    TimedOut = 8,
+    /// The other side does not follow the protocol.
+    Protocol = 9,
+    /// A system call failed.
+    Os = 10,
+}
+
+impl ErrorKind {
+    pub(crate) fn from_code(code: u8) -> Self {
+        use ErrorKind::*;
+        let sent_by_daemons =
+            [Full, TooLarge, NotAnInteger, InvalidInput, Limit, Unsupported, Protocol, Os];
+        sent_by_daemons.into_iter().find(|kind| *kind as u8 == code).unwrap_or(Other)
+    }
+}
+
+/// A failed operation. Unless [`Error::outcome_unknown`] says otherwise, it changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    outcome_unknown: bool,
+    completed: usize,
+}
+
+impl Error {
+    /// What kind of thing went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// Whether a write was sent and never answered, so that it may or may not have happened.
+    pub fn outcome_unknown(&self) -> bool {
+        self.0.outcome_unknown
+    }
+
+    /// How many operations at the start of a batch are known to have run before this error.
+    pub fn completed(&self) -> usize {
+        self.0.completed
+    }
+
+    #[doc(hidden)]
+    #[cold]
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self(Box::new(Details { kind, message, outcome_unknown: false, completed: 0 }))
+    }
+
+    #[doc(hidden)]
+    #[cold]
+    pub fn os(action: impl fmt::Display, cause: impl Into<std::io::Error>) -> Self {
+        Self::new(ErrorKind::Os, format!("cannot {action}: {}", cause.into()))
+    }
+
+    #[doc(hidden)]
+    #[cold]
+    pub fn protocol(what: &str) -> Self {
+        Self::new(ErrorKind::Protocol, format!("protocol violation: {what}"))
+    }
+
+    #[doc(hidden)]
+    pub fn after(mut self, completed: usize) -> Self {
+        self.0.completed = completed;
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn with_unknown_outcome(mut self) -> Self {
+        self.0.outcome_unknown = true;
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)?;
+        if self.0.outcome_unknown {
+            f.write_str("; the write may or may not have happened")?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,52 @@
+//! Key hashing. The store's header names the function and its seed, so every process agrees.
+
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_nano_inline};
+use siphasher::sip::SipHasher13;
+
+/// The function that places keys in the index.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HashKind {
+    /// Seeded rapidhash V3, nano variant.
+    #[default]
+    Fast = 1,
+    /// Keyed SipHash-1-3: slower, for keys that an adversary chooses.
+    Sip = 2,
+}
+
+/// The hash of a key. Its high bits choose the bucket and its low bits make the tag.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Hash(pub u64);
+
+/// A seeded hash function.
+#[derive(Clone, Copy)]
+pub struct Hasher {
+    kind: HashKind,
+    seed: [u64; 2],
+    secrets: RapidSecrets,
+}
+
+impl Hasher {
+    /// The function `kind` under `seed`.
+    pub fn new(kind: HashKind, seed: [u64; 2]) -> Self {
+        Self { kind, seed, secrets: RapidSecrets::seed(seed[0]) }
+    }
+
+    /// Hashes `key`.
+    #[inline(always)]
+    pub fn hash(&self, key: &[u8]) -> Hash {
+        if self.kind == HashKind::Fast && key.len() <= 16 {
+            Hash(rapidhash_v3_nano_inline::<true, false>(key, &self.secrets))
+        } else {
+            self.hash_out_of_line(key)
+        }
+    }
+
+    #[inline(never)]
+    fn hash_out_of_line(&self, key: &[u8]) -> Hash {
+        Hash(match self.kind {
+            HashKind::Fast => rapidhash_v3_nano_inline::<true, false>(key, &self.secrets),
+            HashKind::Sip => SipHasher13::new_with_keys(self.seed[0], self.seed[1]).hash(key),
+        })
+    }
+}

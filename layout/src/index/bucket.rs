@@ -1,0 +1,143 @@
+//! One cache line of the index: a versioned lock and eight entries.
+
+use super::tags::{CLASSES, Tag, Tags};
+use crate::sync::Ordering::{self, Acquire, Relaxed, Release};
+use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Backoff, fence};
+
+/// The number of entries in a bucket.
+pub const SLOTS: usize = 8;
+
+/// Bit 0 is the lock. Bits 1 to 15 say which classes have an entry away. The version has the rest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Word(u64);
+
+impl Word {
+    const LOCKED: u64 = 1;
+    const AWAY: u64 = ((1 << CLASSES) - 1) << 1;
+
+    #[inline(always)]
+    pub fn is_locked(self) -> bool {
+        self.0 & Self::LOCKED != 0
+    }
+
+    #[inline(always)]
+    pub fn has_away(self, class: usize) -> bool {
+        self.0 & 2 << class != 0
+    }
+
+    pub fn with_away(self, class: usize, any: bool) -> Self {
+        Self(self.0 & !(2 << class) | u64::from(any) << (class + 1))
+    }
+
+    pub fn with_classes_of(self, other: Self) -> Self {
+        Self(self.0 & !Self::AWAY | other.0 & Self::AWAY)
+    }
+
+    #[inline(always)]
+    pub fn next_version(self) -> Self {
+        Self(self.0.wrapping_add(1 << 16))
+    }
+}
+
+/// Eight entries, each a 16-bit tag and a 40-bit place. All zeroes is an empty bucket.
+///
+/// A slot belongs to the home of the entry in it, which may be another bucket. So free slots are
+/// claimed atomically, and not under this bucket's lock.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct Bucket {
+    word: AtomicU64,
+    tags: [AtomicU64; 2],
+    low: [AtomicU32; SLOTS],
+    high: [AtomicU8; SLOTS],
+}
+
+#[cfg(not(loom))]
+const _: () = assert!(size_of::<Bucket>() == 64);
+
+impl Bucket {
+    #[inline(always)]
+    pub(super) fn word(&self, order: Ordering) -> Word {
+        Word(self.word.load(order))
+    }
+
+    /// Takes the lock, and returns the word as it was.
+    #[inline(always)]
+    pub(super) fn lock(&self) -> Word {
+        let mut backoff = Backoff::default();
+        loop {
+            let word = self.word.load(Relaxed) & !Word::LOCKED;
+            // Pairs with the release in `unlock`.
+            if self.word.compare_exchange(word, word | Word::LOCKED, Acquire, Relaxed).is_ok() {
+                // Pairs with the fence in `Probe::holds`.
+                fence(Release);
+                return Word(word);
+            }
+            backoff.wait();
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn unlock(&self, word: Word) {
+        self.word.store(word.0, Release);
+    }
+
+    #[inline(always)]
+    pub(super) fn tags(&self) -> Tags {
+        Tags([self.tags[0].load(Relaxed), self.tags[1].load(Relaxed)])
+    }
+
+    #[inline(always)]
+    pub(super) fn place(&self, slot: usize) -> u64 {
+        u64::from(self.low[slot].load(Relaxed)) | u64::from(self.high[slot].load(Relaxed)) << 32
+    }
+
+    #[inline(always)]
+    pub(super) fn set_place(&self, slot: usize, place: u64) {
+        debug_assert!(place >> 40 == 0);
+        self.low[slot].store(place as u32, Relaxed);
+        self.high[slot].store((place >> 32) as u8, Relaxed);
+    }
+
+    /// Puts `tag` in a free slot.
+    #[inline(always)]
+    pub(super) fn claim(&self, tag: Tag) -> Option<usize> {
+        loop {
+            let tags = self.tags();
+            let slot = tags.matching(Tag::EMPTY).next()?;
+            let old = tags.0[slot / 4];
+            let new = old | u64::from(tag.0) << (slot % 4 * 16);
+            // Pairs with the release in `vacate`. The fence passes that on: a reader of the slot's
+            // last owner that sees our place also sees that its own home has changed.
+            if self.tags[slot / 4].compare_exchange(old, new, Acquire, Relaxed).is_ok() {
+                fence(Release);
+                return Some(slot);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn vacate(&self, slot: usize) {
+        self.tags[slot / 4].fetch_and(!(0xffff << (slot % 4 * 16)), Release);
+    }
+
+    /// Like `claim` and `set_place`, for a bucket that no other thread can reach.
+    #[inline(always)]
+    pub(super) fn push_unshared(&self, tag: Tag, place: u64) -> bool {
+        let tags = self.tags();
+        let Some(slot) = tags.matching(Tag::EMPTY).next() else { return false };
+        self.tags[slot / 4].store(tags.0[slot / 4] | u64::from(tag.0) << (slot % 4 * 16), Relaxed);
+        self.set_place(slot, place);
+        true
+    }
+
+    /// Takes on the entries of `other` under a new version. The partition must be frozen.
+    pub(super) fn overwrite(&self, other: &Self) {
+        let word = self.lock();
+        for (tags, new) in self.tags.iter().zip(other.tags().0) {
+            tags.store(new, Relaxed);
+        }
+        (0..SLOTS).for_each(|slot| self.set_place(slot, other.place(slot)));
+        self.unlock(word.with_classes_of(other.word(Relaxed)).next_version());
+    }
+}

@@ -1,0 +1,196 @@
+//! A key's home bucket: finding its entry, and changing it under the lock.
+
+use super::bucket::{Bucket, SLOTS, Word};
+use super::column::Column;
+use super::tags::{CLASSES, Tag};
+use crate::Offset;
+use crate::sync::{Ordering, prefetch};
+
+/// The home bucket of a key, with the key's tag.
+#[derive(Clone, Copy)]
+pub struct Home<'a> {
+    column: Column<'a>,
+    row: usize,
+    bucket: &'a Bucket,
+    tag: Tag,
+}
+
+/// Where an entry lies.
+#[derive(Clone, Copy)]
+pub struct Slot<'a> {
+    bucket: &'a Bucket,
+    slot: usize,
+}
+
+impl<'a> Home<'a> {
+    #[inline(always)]
+    pub(super) fn new(column: Column<'a>, row: usize, tag: Tag) -> Self {
+        Self { column, row, bucket: column.bucket(row), tag }
+    }
+
+    #[inline(always)]
+    pub(super) fn bucket(&self) -> &'a Bucket {
+        self.bucket
+    }
+
+    #[inline(always)]
+    fn away_bucket(&self, class: usize) -> &'a Bucket {
+        self.column.bucket(self.column.away_row(self.row, class))
+    }
+
+    /// Asks for the home bucket's cache line.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        prefetch(self.bucket);
+    }
+
+    /// Asks for the other bucket's cache line, if the key may lie there or an insert would need it.
+    #[inline(always)]
+    pub fn prefetch_away(&self) {
+        if self.bucket.tags().matching(Tag::EMPTY).next().is_none() || self.may_be_away() {
+            prefetch(self.away_bucket(self.tag.class()));
+        }
+    }
+
+    #[inline(always)]
+    fn may_be_away(&self) -> bool {
+        self.bucket.word(Ordering::Relaxed).has_away(self.tag.class())
+    }
+
+    /// The first entry at home that may be the key's.
+    #[inline(always)]
+    pub fn first(&self) -> Option<Offset> {
+        Some(self.column.offset(self.bucket, self.bucket.tags().matching(self.tag).next()?))
+    }
+
+    /// The first entry away from home that may be the key's.
+    #[inline(always)]
+    pub fn first_away(&self) -> Option<Offset> {
+        let bucket = self.may_be_away().then(|| self.away_bucket(self.tag.class()))?;
+        Some(self.column.offset(bucket, bucket.tags().matching(self.tag.away()).next()?))
+    }
+
+    #[inline(always)]
+    pub(super) fn find<T>(
+        &self,
+        word: Word,
+        mut accept: impl FnMut(Offset) -> Option<T>,
+    ) -> Option<(Slot<'a>, T)> {
+        let (mut bucket, mut tag) = (self.bucket, self.tag);
+        loop {
+            for slot in bucket.tags().matching(tag) {
+                if let Some(found) = accept(self.column.offset(bucket, slot)) {
+                    return Some((Slot { bucket, slot }, found));
+                }
+            }
+            if tag.is_away() || !word.has_away(tag.class()) {
+                return None;
+            }
+            (bucket, tag) = (self.away_bucket(tag.class()), tag.away());
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn lock(self) -> Locked<'a> {
+        Locked { home: self, word: self.bucket.lock() }
+    }
+
+    pub(super) fn make_room(&self, effort: usize, is_current: impl Fn() -> bool) -> bool {
+        let away = self.column.away_row(self.row, self.tag.class());
+        self.column.make_room([self.row, away], effort, is_current)
+    }
+}
+
+/// The lock of a key, and of all others with the same home. Readers retry only if it was used to
+/// change something.
+pub struct Locked<'a> {
+    home: Home<'a>,
+    word: Word,
+}
+
+impl<'a> Locked<'a> {
+    pub(super) fn rows(&self) -> usize {
+        self.home.column.rows
+    }
+
+    /// Offers `accept` each entry that may be the key's, until it takes one.
+    #[inline(always)]
+    pub fn find<T>(&self, accept: impl FnMut(Offset) -> Option<T>) -> Option<(Slot<'a>, T)> {
+        self.home.find(self.word, accept)
+    }
+
+    /// Visits every entry that has this home.
+    pub fn for_each(&self, mut visit: impl FnMut(Offset)) {
+        let mut visit_in = |bucket: &Bucket, is_ours: &dyn Fn(Tag) -> bool| {
+            let tags = bucket.tags();
+            for slot in (0..SLOTS).filter(|&slot| is_ours(tags.get(slot))) {
+                visit(self.home.column.offset(bucket, slot));
+            }
+        };
+        visit_in(self.home.bucket, &|tag| tag != Tag::EMPTY && !tag.is_away());
+        for class in (0..CLASSES).filter(|&class| self.word.has_away(class)) {
+            visit_in(self.home.away_bucket(class), &|tag| tag.is_away() && tag.class() == class);
+        }
+    }
+
+    /// Makes readers retry. Call it when changing a record in place.
+    #[inline(always)]
+    pub fn invalidate(&mut self) {
+        self.word = self.word.next_version();
+    }
+
+    /// Takes a free slot for the key. The caller must `set` or `remove` it before unlocking.
+    #[inline(always)]
+    pub fn claim(&mut self) -> Option<Slot<'a>> {
+        self.claim_at_home().or_else(|| self.claim_away())
+    }
+
+    #[inline(always)]
+    fn claim_at_home(&mut self) -> Option<Slot<'a>> {
+        Some(Slot { bucket: self.home.bucket, slot: self.home.bucket.claim(self.home.tag)? })
+    }
+
+    fn claim_away(&mut self) -> Option<Slot<'a>> {
+        let class = self.home.tag.class();
+        let bucket = self.home.away_bucket(class);
+        let slot = bucket.claim(self.home.tag.away())?;
+        self.word = self.word.with_away(class, true);
+        Some(Slot { bucket, slot })
+    }
+
+    /// Points the key's entry at the record at `at`.
+    #[inline(always)]
+    pub fn set(&mut self, entry: Slot<'a>, at: Offset) {
+        entry.bucket.set_place(entry.slot, at.0 >> self.home.column.shift);
+        self.invalidate();
+    }
+
+    /// Removes the key's entry.
+    #[inline(always)]
+    pub fn remove(&mut self, entry: Slot<'a>) {
+        entry.bucket.vacate(entry.slot);
+        self.invalidate();
+        if !std::ptr::eq(entry.bucket, self.home.bucket) {
+            let (tags, class) = (entry.bucket.tags(), self.home.tag.class());
+            let mut tags = (0..SLOTS).map(|slot| tags.get(slot));
+            let others = tags.any(|tag| tag.is_away() && tag.class() == class);
+            self.word = self.word.with_away(class, others);
+        }
+    }
+
+    /// Moves the entry with `tag` in `slot` of `bucket` to its other bucket, if that has room.
+    pub(super) fn displace(&mut self, bucket: &'a Bucket, slot: usize, tag: Tag) -> bool {
+        let target = if tag.is_away() { self.claim_at_home() } else { self.claim_away() };
+        let Some(target) = target else { return false };
+        self.set(target, self.home.column.offset(bucket, slot));
+        self.remove(Slot { bucket, slot });
+        true
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.home.bucket.unlock(self.word);
+    }
+}

@@ -1,0 +1,170 @@
+//! The hash index: partitions of versioned buckets, with partial-key cuckoo displacement.
+//!
+//! A key's hash names one bucket, its *home*. The key's entry lies there or, marked as *away*, in
+//! one other bucket. Wherever it lies, the entry and the record it points to change only under the
+//! lock of the home. So a writer takes one lock, and a reader validates one bucket version.
+//!
+//! Each socket holds a table in which a partition is a column. Partitions grow by themselves, but
+//! fill evenly, so the rows in use are one dense range that huge pages can back.
+
+mod bucket;
+mod column;
+mod home;
+mod partition;
+mod rebuild;
+mod tags;
+
+pub use bucket::{Bucket, SLOTS};
+pub use column::Column;
+pub use home::{Home, Locked, Slot};
+pub use partition::{MAX_ROWS, Partition};
+pub use rebuild::Frozen;
+
+use crate::Offset;
+use crate::hash::Hash;
+use crate::sync::{Ordering, fence};
+use bucket::Word;
+use partition::State;
+use tags::Tag;
+
+/// How an index is laid out. It never changes while a store is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grid {
+    /// The number of tables, one for each socket.
+    pub tables: usize,
+    /// The number of partitions in each table.
+    pub columns: usize,
+    /// The number of buckets from the start of one table to the next.
+    pub table_buckets: usize,
+    /// Records start at multiples of `1 << shift`, so that 40 bits can address them all.
+    pub shift: u32,
+}
+
+/// The position of a partition in the directory. Partitions are in the order of their hashes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PartitionId(pub usize);
+
+/// A view of the index.
+#[derive(Clone, Copy)]
+pub struct Index<'a> {
+    /// The layout.
+    pub grid: Grid,
+    /// The state of each partition.
+    pub directory: &'a [Partition],
+    /// The tables.
+    pub buckets: &'a [Bucket],
+}
+
+/// Scales `fraction / 2^64` to `0..range`, and returns what is left of the fraction too.
+#[inline(always)]
+fn scale(fraction: u64, range: usize) -> (usize, u64) {
+    let product = u128::from(fraction) * range as u128;
+    ((product >> 64) as usize, product as u64)
+}
+
+impl<'a> Index<'a> {
+    /// The partition that holds `hash`.
+    #[inline(always)]
+    pub fn partition_of(&self, hash: Hash) -> PartitionId {
+        PartitionId(scale(hash.0, self.directory.len()).0)
+    }
+
+    #[inline(always)]
+    fn column(&self, table: usize, id: PartitionId, rows: usize) -> Column<'a> {
+        let Grid { columns, table_buckets, shift, .. } = self.grid;
+        let first = table * (table_buckets - columns) + id.0;
+        Column { buckets: self.buckets, first, stride: columns, rows, shift }
+    }
+
+    #[inline(always)]
+    fn locate(&self, hash: Hash) -> (&'a Partition, State, Home<'a>) {
+        let (id, rest) = scale(hash.0, self.directory.len());
+        let partition = &self.directory[id];
+        let state = partition.state();
+        let column = self.column(scale(hash.0, self.grid.tables).0, PartitionId(id), state.rows());
+        (partition, state, column.home(scale(rest, state.rows()).0, Tag::of(hash)))
+    }
+
+    /// The home of `hash` at this moment. Good for prefetching only.
+    #[inline(always)]
+    pub fn peek(&self, hash: Hash) -> Home<'a> {
+        self.locate(hash).2
+    }
+
+    /// Starts an optimistic read. Returns `None` while a writer is at work there.
+    #[inline(always)]
+    pub fn probe(&self, hash: Hash) -> Option<Probe<'a>> {
+        let (partition, state, home) = self.locate(hash);
+        // Pairs with the release in `Bucket::unlock`.
+        let word = home.bucket().word(Ordering::Acquire);
+        (!state.is_rewriting() & !word.is_locked()).then_some(Probe {
+            partition,
+            state,
+            home,
+            word,
+        })
+    }
+
+    /// Takes the lock of the key with this hash. Returns `None` while its partition is frozen.
+    #[inline(always)]
+    pub fn lock(&self, hash: Hash) -> Option<Locked<'a>> {
+        loop {
+            let (partition, state, home) = self.locate(hash);
+            if state.is_frozen() {
+                return None;
+            }
+            let locked = home.lock();
+            // A freeze passes through every lock. Either it waits for this one, or it shows here.
+            if partition.state() == state {
+                return Some(locked);
+            }
+        }
+    }
+
+    /// Tries to free a slot for `hash` by moving other entries, looking at up to `effort` buckets.
+    /// Returns whether another try at inserting is worth it. The caller must hold no lock.
+    pub fn make_room(&self, hash: Hash, effort: usize) -> bool {
+        let (partition, state, home) = self.locate(hash);
+        state.is_frozen() || home.make_room(effort, || partition.state() == state)
+    }
+
+    /// The lowest hash above those that share `locked`, the home of `hash`.
+    pub fn next_home(&self, hash: Hash, locked: &Locked<'_>) -> Option<Hash> {
+        let homes = (self.directory.len() * locked.rows()) as u128;
+        let next = ((u128::from(hash.0) * homes) >> 64) + 1;
+        u64::try_from((next << 64).div_ceil(homes)).ok().map(Hash)
+    }
+}
+
+/// An optimistic read in progress. What it finds counts only if [`Probe::holds`] afterwards.
+pub struct Probe<'a> {
+    partition: &'a Partition,
+    state: State,
+    home: Home<'a>,
+    word: Word,
+}
+
+impl Probe<'_> {
+    /// The first entry in the home bucket that may be the key's.
+    #[inline(always)]
+    pub fn first(&self) -> Option<Offset> {
+        self.home.first()
+    }
+
+    /// Offers `accept` each entry that may be the key's, until it takes one.
+    #[inline(always)]
+    pub fn find<T>(&self, accept: impl FnMut(Offset) -> Option<T>) -> Option<T> {
+        self.home.find(self.word, accept).map(|(_, found)| found)
+    }
+
+    /// Whether nothing that concerns the key has changed since the probe began.
+    #[inline(always)]
+    pub fn holds(&self) -> bool {
+        // Pairs with the release fences in `Bucket::lock` and `Partition::begin_rewrite`: a reader
+        // that saw any later write sees the lock or the new state too.
+        fence(Ordering::Acquire);
+        // The bucket comes first: a shrunk partition's rows read as zero once they are given back.
+        (self.home.bucket().word(Ordering::Acquire) == self.word)
+            & (self.partition.state() == self.state)
+    }
+}

@@ -1,0 +1,79 @@
+//! The word that says how many rows a partition has, and whether it is being rebuilt.
+
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicU64, fence};
+
+/// The most rows that a partition can have.
+pub const MAX_ROWS: usize = (1 << 28) - 1;
+
+/// Bits 0 to 27 are the rows, then come two flags, and the rest counts rebuilds.
+///
+/// ```text
+/// open ──► frozen ──► rewriting ──► open, with new rows and the next count
+///   ▲────────┘
+/// ```
+/// Readers carry on while a partition is frozen. Writers do not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct State(u64);
+
+const FROZEN: u64 = 1 << 28;
+const REWRITING: u64 = 1 << 29;
+const COUNT: u64 = 1 << 30;
+
+impl State {
+    #[inline(always)]
+    pub fn rows(self) -> usize {
+        self.0 as usize & MAX_ROWS
+    }
+
+    #[inline(always)]
+    pub fn is_frozen(self) -> bool {
+        self.0 & FROZEN != 0
+    }
+
+    #[inline(always)]
+    pub fn is_rewriting(self) -> bool {
+        self.0 & REWRITING != 0
+    }
+}
+
+/// A partition's entry in the directory.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Partition(AtomicU64);
+
+impl Partition {
+    /// Gives a partition that has never been used its first rows.
+    pub fn open(&self, rows: usize) {
+        assert_eq!(self.rows(), 0);
+        self.thaw(rows);
+    }
+
+    /// The number of buckets.
+    pub fn rows(&self) -> usize {
+        self.state().rows()
+    }
+
+    #[inline(always)]
+    pub(super) fn state(&self) -> State {
+        // Pairs with the release in `thaw`.
+        State(self.0.load(Acquire))
+    }
+
+    /// Returns false if another thread has frozen the partition.
+    pub(super) fn freeze(&self) -> bool {
+        !State(self.0.fetch_or(FROZEN, Acquire)).is_frozen()
+    }
+
+    pub(super) fn begin_rewrite(&self) {
+        self.0.fetch_or(REWRITING, Relaxed);
+        // Pairs with the fence in `Probe::holds`.
+        fence(Release);
+    }
+
+    pub(super) fn thaw(&self, rows: usize) {
+        assert!((2..=MAX_ROWS).contains(&rows));
+        let count = (self.0.load(Relaxed) & !(COUNT - 1)).wrapping_add(COUNT);
+        self.0.store(count | rows as u64, Release);
+    }
+}

@@ -1,0 +1,28 @@
+//! The limits that clients and the store both enforce.
+
+use crate::error::{Error, ErrorKind, Result};
+
+/// The longest key, in bytes: 64 KiB.
+pub const MAX_KEY_LEN: usize = 64 << 10;
+
+/// The longest value, in bytes: 1 GiB.
+pub const MAX_VALUE_LEN: usize = 1 << 30;
+
+/// Refuses a key or a value that is too long.
+#[inline]
+pub fn check(key_len: usize, value_len: usize) -> Result<()> {
+    if key_len > MAX_KEY_LEN {
+        Err(too_large("key", key_len, MAX_KEY_LEN))
+    } else if value_len > MAX_VALUE_LEN {
+        Err(too_large("value", value_len, MAX_VALUE_LEN))
+    } else {
+        Ok(())
+    }
+}
+
+/// The error for a `what` of `len` bytes.
+#[cold]
+pub fn too_large(what: &str, len: usize, limit: usize) -> Error {
+    let message = format!("the {what} has {len} bytes, and the limit is {limit}");
+    Error::new(ErrorKind::TooLarge, message)
+}

@@ -1,0 +1,118 @@
+//! A list of mixed operations, to be run together.
+
+use crate::wire::request::{Code, Request};
+use std::time::Duration;
+
+/// Operations that run in order, far faster than one by one. A pipeline is not a transaction:
+/// others' writes may come between its operations, and one that fails does not stop the rest.
+///
+/// Each method names the `Reply` that its operation gives.
+#[derive(Clone, Debug, Default)]
+pub struct Pipeline {
+    fronts: Vec<(Request<'static>, [usize; 3])>,
+    bodies: Vec<u8>,
+}
+
+impl Pipeline {
+    /// An empty pipeline.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// `Value`, or `No` if the key is absent.
+    pub fn get(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::new(Code::Get, key.as_ref()))
+    }
+
+    /// `Yes` or `No`.
+    pub fn contains(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::new(Code::Contains, key.as_ref()))
+    }
+
+    /// `Yes`.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::with_value(Code::Put, key.as_ref(), value.as_ref()))
+    }
+
+    /// `Yes`.
+    pub fn put_with_ttl(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> &mut Self {
+        self.push(Request::with_value(Code::Put, key.as_ref(), value.as_ref()).ttl(ttl))
+    }
+
+    /// `Yes`, or `No` if the key is there.
+    pub fn put_if_absent(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()))
+    }
+
+    /// `Yes`, or `No` if the key does not hold `expected`.
+    pub fn compare_and_swap(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> &mut Self {
+        self.push(
+            Request::with_value(Code::Swap, key.as_ref(), value.as_ref())
+                .expecting(expected.as_ref()),
+        )
+    }
+
+    /// `Yes`, or `No` if the key is absent.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::new(Code::Delete, key.as_ref()))
+    }
+
+    /// `Integer`: the new value.
+    pub fn increment(&mut self, key: impl AsRef<[u8]>, by: i64) -> &mut Self {
+        self.push(Request::new(Code::Increment, key.as_ref()).number(by as u64))
+    }
+
+    /// `Integer`: the new length.
+    pub fn append(&mut self, key: impl AsRef<[u8]>, more: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::with_value(Code::Append, key.as_ref(), more.as_ref()))
+    }
+
+    /// `Yes`, or `No` if the key is absent.
+    pub fn expire(&mut self, key: impl AsRef<[u8]>, ttl: Duration) -> &mut Self {
+        self.push(Request::new(Code::Expire, key.as_ref()).ttl(ttl))
+    }
+
+    /// The number of operations.
+    pub fn len(&self) -> usize {
+        self.fronts.len()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.fronts.is_empty()
+    }
+
+    /// Forgets the operations and keeps the memory, for the next ones.
+    pub fn reset(&mut self) {
+        self.fronts.clear();
+        self.bodies.clear();
+    }
+
+    fn push(&mut self, request: Request<'_>) -> &mut Self {
+        let expected = request.expected.map(|_| &[][..]);
+        let front = Request { expected, number: request.number, ..Request::new(request.code, &[]) };
+        self.fronts.push((front, request.body().map(<[u8]>::len)));
+        request.body().iter().for_each(|part| self.bodies.extend_from_slice(part));
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn requests(&self) -> impl Iterator<Item = Request<'_>> {
+        let mut bodies = &self.bodies[..];
+        self.fronts.iter().map(move |&(front, lengths)| {
+            let [key, expected, value] =
+                lengths.map(|len| bodies.split_off(..len).unwrap_or_default());
+            Request { key, value, expected: front.expected.and(Some(expected)), ..front }
+        })
+    }
+}

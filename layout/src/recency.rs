@@ -1,0 +1,53 @@
+//! Which records were read lately: one bit for each 32 bytes of segment.
+//!
+//! Only a cache has this map. Clients write it, so it is advice and nothing more: a lost or forged
+//! bit changes which key is evicted, and no value.
+
+use crate::Offset;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+/// How many bytes of segment one byte of the map covers.
+pub const COVERED: usize = 256;
+
+/// A view of the map, which is empty if the store does not evict.
+#[derive(Clone, Copy)]
+pub struct Recency<'a>(pub &'a [AtomicU8]);
+
+impl<'a> Recency<'a> {
+    #[inline(always)]
+    fn bit(self, at: Offset) -> Option<(&'a AtomicU8, u8)> {
+        Some((self.0.get(at.0 as usize / COVERED)?, 1 << (at.0 / 32 % 8)))
+    }
+
+    /// Asks for the cache line that `mark` will need.
+    #[inline(always)]
+    pub fn prefetch(self, at: Offset) {
+        if let Some((byte, _)) = self.bit(at) {
+            crate::sync::prefetch(byte);
+        }
+    }
+
+    /// Notes a use of the record at `at`. A hot record's line is only read, so it stays shared.
+    #[inline(always)]
+    pub fn mark(self, at: Offset) {
+        if let Some((byte, bit)) = self.bit(at) {
+            let bits = byte.load(Relaxed);
+            if bits & bit == 0 {
+                byte.store(bits | bit, Relaxed);
+            }
+        }
+    }
+
+    /// Whether the record at `at` was used.
+    #[inline(always)]
+    pub fn is_marked(self, at: Offset) -> bool {
+        self.bit(at).is_some_and(|(byte, bit)| byte.load(Relaxed) & bit != 0)
+    }
+
+    /// Forgets the uses of a whole segment.
+    pub fn clear(self, at: Offset, len: usize) {
+        let first = at.0 as usize / COVERED;
+        let bytes = self.0.get(first..first + len / COVERED).unwrap_or_default();
+        bytes.iter().for_each(|byte| byte.store(0, Relaxed));
+    }
+}

@@ -1,0 +1,295 @@
+//! A record in a log: `header | key | expiry | padding | room`.
+//!
+//! ```text
+//! short header, 3 bytes   bits 0..4 flags   bits 4..16 room      bits 16..24 key length
+//! long header,  8 bytes   bits 0..8 flags   bits 8..32 key length   bits 32..64 room
+//! ```
+//!
+//! The room holds the value, or an [`Extent`] that says where it is. A record's size and key never
+//! change, so a compactor can walk a segment without locks. An update in place that shrinks the
+//! value sets `SLACK` and notes the unused length at the end of the room.
+
+use crate::Offset;
+use crate::bytes::SharedBytes;
+use crate::limits::MAX_VALUE_LEN;
+
+const LONG: u8 = 1;
+const SLACK: u8 = 2;
+const EXPIRES: u8 = 4;
+const EXTENT: u8 = 16;
+// Bit 3 is free in both headers, and bits 5 to 7 in the long one.
+
+/// Values of this length and more start at a multiple of [`VALUE_ALIGN`].
+pub const ALIGNED_FROM: usize = 4096;
+/// The alignment of large values.
+pub const VALUE_ALIGN: usize = 64;
+
+/// When a key expires, in milliseconds of the wall clock since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Expiry(pub u64);
+
+impl Expiry {
+    /// The key stays.
+    pub const NEVER: Self = Self(u64::MAX);
+
+    /// The present moment.
+    pub fn now() -> Self {
+        let since = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self(since.as_secs() * 1000 + u64::from(since.subsec_millis()))
+    }
+
+    /// `millis` from now.
+    pub fn after(millis: u64) -> Self {
+        Self(Self::now().0.saturating_add(millis).min(Self::NEVER.0 - 1))
+    }
+
+    /// Whether the moment has come. The clock is read only for keys that expire.
+    #[inline(always)]
+    pub fn has_passed(self) -> bool {
+        self != Self::NEVER && self <= Self::now()
+    }
+}
+
+/// Whole pages that hold one large value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Where the pages and the value start.
+    pub at: Offset,
+    /// The length of the value.
+    pub len: u32,
+    /// The length of the pages.
+    pub capacity: u32,
+}
+
+impl Extent {
+    /// The room that an extent's description takes in a record.
+    pub const ENCODED: usize = 16;
+
+    /// The description as stored.
+    pub fn encode(self) -> [u8; Self::ENCODED] {
+        let lengths = u128::from(self.len) | u128::from(self.capacity) << 32;
+        (u128::from(self.at.0) | lengths << 64).to_le_bytes()
+    }
+}
+
+/// What a header says: enough to find each part of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    flags: u8,
+    key_len: u32,
+    room: u32,
+}
+
+impl Header {
+    /// The smallest header for a value that lies in the record.
+    #[inline(always)]
+    pub fn inline(key_len: usize, value_len: usize, expiry: Expiry) -> Self {
+        let long = if key_len > 255 || value_len >= ALIGNED_FROM { LONG } else { 0 };
+        let expires = if expiry == Expiry::NEVER { 0 } else { EXPIRES };
+        Self { flags: long | expires, key_len: key_len as u32, room: value_len as u32 }
+    }
+
+    /// The header for a value that lies in an extent.
+    pub fn indirect(key_len: usize, expiry: Expiry) -> Self {
+        let header = Self::inline(key_len, Extent::ENCODED, expiry);
+        Self { flags: header.flags | LONG | EXTENT, ..header }
+    }
+
+    #[inline(always)]
+    fn decode(word: u64) -> Self {
+        let (flags, low) = (word as u8, word as u32);
+        if flags & LONG == 0 {
+            Self { flags: flags & 15, key_len: low >> 16 & 255, room: low >> 4 & 4095 }
+        } else {
+            Self { flags, key_len: low >> 8, room: (word >> 32) as u32 }
+        }
+    }
+
+    #[inline(always)]
+    fn encode(self) -> [u8; 8] {
+        let (flags, key_len, room) = (self.flags as u64, self.key_len as u64, self.room as u64);
+        let word = match self.has(LONG) {
+            true => flags | key_len << 8 | room << 32,
+            false => flags | room << 4 | key_len << 16,
+        };
+        word.to_le_bytes()
+    }
+
+    #[inline(always)]
+    fn has(self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline(always)]
+    fn len(self) -> usize {
+        if self.has(LONG) { 8 } else { 3 }
+    }
+
+    #[inline(always)]
+    fn before_padding(self) -> usize {
+        self.len() + self.key_len as usize + if self.has(EXPIRES) { 8 } else { 0 }
+    }
+
+    #[inline(always)]
+    fn most_padding(self) -> usize {
+        if self.room as usize >= ALIGNED_FROM { VALUE_ALIGN - 1 } else { 0 }
+    }
+
+    /// The size of the record. It allows for the most padding, so it is the same at any offset.
+    #[inline(always)]
+    pub fn size(self) -> usize {
+        self.before_padding() + self.most_padding() + self.room as usize
+    }
+}
+
+/// A record at its place in the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record {
+    /// Where it starts.
+    pub at: Offset,
+    /// What its header says.
+    pub header: Header,
+}
+
+impl Record {
+    /// Reads the header at `at`.
+    #[inline(always)]
+    pub fn read(log: SharedBytes, at: Offset) -> Option<Self> {
+        Some(Self { at, header: Header::decode(log.word(at)?) })
+    }
+
+    /// Reads the header at `at`, if the record there is for `key`.
+    #[inline(always)]
+    pub fn with_key(log: SharedBytes, at: Offset, key: &[u8]) -> Option<Self> {
+        let record = Self::read(log, at)?;
+        let (key_at, key_len) = record.key();
+        (key_len == key.len() && log.equals(key_at, key)).then_some(record)
+    }
+
+    /// Place and length of the value, if the record at `at` is for `key`, is short, and has no flags.
+    #[inline(always)]
+    pub fn plain_value(log: SharedBytes, at: Offset, key: &[u8]) -> Option<(Offset, usize)> {
+        let word = log.word(at)? as usize;
+        (word & 0xff_000f == key.len() << 16 && log.equals(at + 3, key))
+            .then(|| (at + 3 + key.len(), word >> 4 & 4095))
+    }
+
+    /// Place and length of the key.
+    #[inline(always)]
+    pub fn key(self) -> (Offset, usize) {
+        (self.at + self.header.len(), self.header.key_len as usize)
+    }
+
+    /// Place and length of the room.
+    #[inline(always)]
+    pub fn room(self) -> (Offset, usize) {
+        let padding = self.header.most_padding();
+        let start = self.at + self.header.before_padding() + padding;
+        (Offset(start.0 & !(padding as u64)), self.header.room as usize)
+    }
+
+    /// Whether the value lies in an extent.
+    #[inline(always)]
+    pub fn is_indirect(self) -> bool {
+        self.header.has(EXTENT)
+    }
+
+    /// Whether the record has a field for an expiry.
+    #[inline(always)]
+    pub fn can_expire(self) -> bool {
+        self.header.has(EXPIRES)
+    }
+
+    #[inline(always)]
+    fn expiry_at(self) -> Offset {
+        self.key().0 + self.key().1
+    }
+
+    /// When the key expires.
+    #[inline(always)]
+    pub fn expiry(self, log: SharedBytes) -> Option<Expiry> {
+        if self.can_expire() { log.word(self.expiry_at()).map(Expiry) } else { Some(Expiry::NEVER) }
+    }
+
+    /// The extent of an indirect record.
+    #[inline(always)]
+    pub fn extent(self, log: SharedBytes) -> Option<Extent> {
+        if !self.is_indirect() {
+            return None;
+        }
+        let (at, lengths) = (log.word(self.room().0)?, log.word(self.room().0 + 8)?);
+        Some(Extent { at: Offset(at), len: lengths as u32, capacity: (lengths >> 32) as u32 })
+    }
+
+    /// How much of the room is unused.
+    #[inline(always)]
+    pub fn slack(self, log: SharedBytes) -> Option<usize> {
+        if !self.header.has(SLACK) {
+            return Some(0);
+        }
+        let end = (self.room().0 + self.room().1).0;
+        match log.byte(Offset(end.wrapping_sub(1)))? {
+            255 => Some(log.word(Offset(end.wrapping_sub(8)))? as u32 as usize),
+            slack => Some(slack.into()),
+        }
+    }
+
+    /// Place and length of the value, wherever it lies.
+    #[inline(always)]
+    pub fn value(self, log: SharedBytes) -> Option<(Offset, usize)> {
+        let (at, len) = match self.is_indirect() {
+            true => self.extent(log).map(|extent| (extent.at, extent.len as usize))?,
+            false => (self.room().0, self.room().1.checked_sub(self.slack(log)?)?),
+        };
+        (len <= MAX_VALUE_LEN).then_some((at, len))
+    }
+
+    /// Writes the header and the key of a new record.
+    ///
+    /// # Safety
+    /// The caller must own the record's bytes, as for [`SharedBytes::write`].
+    #[inline(always)]
+    pub unsafe fn write_front(self, log: SharedBytes, key: &[u8]) {
+        assert_eq!(key.len(), self.key().1);
+        let header = self.header.encode();
+        // SAFETY: each part lies within the record.
+        unsafe {
+            match self.header.has(LONG) {
+                true => log.write(self.at, &header),
+                false => log.write(self.at, &header[..3]),
+            }
+            log.write(self.key().0, key);
+        }
+    }
+
+    /// Sets the expiry, if the record has a field for one.
+    ///
+    /// # Safety
+    /// As for [`Record::write_front`].
+    #[inline(always)]
+    pub unsafe fn write_expiry(self, log: SharedBytes, expiry: Expiry) {
+        if self.can_expire() {
+            // SAFETY: the field lies within the record.
+            unsafe { log.write(self.expiry_at(), &expiry.0.to_le_bytes()) }
+        }
+    }
+
+    /// Notes that the last `slack` bytes of the room are unused.
+    ///
+    /// # Safety
+    /// As for [`Record::write_front`].
+    pub unsafe fn write_slack(&mut self, log: SharedBytes, slack: usize) {
+        let (at, room) = self.room();
+        assert!(slack <= room);
+        self.header.flags = self.header.flags & !SLACK | if slack > 0 { SLACK } else { 0 };
+        // SAFETY: the note is no longer than the slack, and only a flag of the header changes.
+        unsafe {
+            match slack {
+                0 => {}
+                1..255 => log.write(at + (room - 1), &[slack as u8]),
+                _ => log.write(at + (room - 8), &(slack as u64 | 255 << 56).to_le_bytes()),
+            }
+            log.write(self.at, &self.header.encode()[..1]);
+        }
+    }
+}

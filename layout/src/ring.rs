@@ -1,0 +1,178 @@
+//! A single-producer, single-consumer ring of chunks. Neither side trusts the other.
+//!
+//! A chunk starts on a cache line with one word, `stamp << 32 | length`, which is written last.
+//! The consumer polls that word, so a small request and the news of it arrive in one transfer.
+//! The stamp is the chunk's position in the stream. Before it publishes a chunk, the producer makes
+//! sure that no old payload imitates the stamp of the next.
+
+use crate::error::{Error, Result};
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+
+const LINE: usize = 64;
+/// In place of a length: the next chunk is at the start of the ring.
+const WRAP: usize = u32::MAX as usize;
+
+/// The memory of a ring.
+#[derive(Clone, Copy)]
+pub struct Ring<'a> {
+    /// The chunks. The length is a power of two, and four cache lines or more.
+    pub words: &'a [AtomicU64],
+    /// The stream position up to which the consumer is done.
+    pub consumed: &'a AtomicU64,
+}
+
+#[inline(always)]
+fn stamp(position: u64) -> u64 {
+    ((position / LINE as u64) | 1 << 31) & 0xffff_ffff
+}
+
+#[inline(always)]
+fn span(len: usize) -> u64 {
+    (8 + len).next_multiple_of(LINE) as u64
+}
+
+impl<'a> Ring<'a> {
+    #[inline(always)]
+    fn size(self) -> u64 {
+        self.words.len() as u64 * 8
+    }
+
+    /// The longest chunk.
+    #[inline(always)]
+    pub fn max_chunk(self) -> usize {
+        self.size() as usize / 4 - 8
+    }
+
+    /// The words from `position` to the end of the ring.
+    #[inline(always)]
+    fn from(self, position: u64) -> &'a [AtomicU64] {
+        &self.words[(position & (self.size() - 1)) as usize / 8..]
+    }
+}
+
+/// The writing end.
+#[derive(Default)]
+pub struct Producer {
+    written: u64,
+    consumed: u64,
+}
+
+impl Producer {
+    /// Publishes `chunk`. Returns false if there is no room for it yet.
+    #[inline]
+    pub fn push(&mut self, ring: Ring<'_>, chunk: &[u8]) -> Result<bool> {
+        assert!(chunk.len() <= ring.max_chunk());
+        let to_end = ring.from(self.written).len() as u64 * 8;
+        let start = self.written + if span(chunk.len()) > to_end { to_end } else { 0 };
+        let end = start + span(chunk.len());
+        if end - self.consumed > ring.size() {
+            // Pairs with the release in `Consumer::pop`.
+            let consumed = ring.consumed.load(Acquire);
+            if !(self.consumed..=self.written).contains(&consumed) {
+                return Err(Error::protocol("a ring's cursor is out of range"));
+            }
+            self.consumed = consumed;
+            if end - consumed > ring.size() {
+                return Ok(false);
+            }
+        }
+        let next = &ring.from(end)[0];
+        if next.load(Relaxed) >> 32 == stamp(end) {
+            next.store(0, Relaxed);
+        }
+        // The consumer is polling the first line, so that one is written last and all at once.
+        let words = ring.from(start);
+        let (first, rest) = chunk.split_at(chunk.len().min(LINE - 8));
+        payload::write(&words[LINE / 8..], rest);
+        payload::write(&words[1..], first);
+        words[0].store(stamp(start) << 32 | chunk.len() as u64, Release);
+        if start != self.written {
+            ring.from(self.written)[0].store(stamp(self.written) << 32 | WRAP as u64, Release);
+        }
+        self.written = end;
+        Ok(true)
+    }
+}
+
+/// The reading end.
+#[derive(Default)]
+pub struct Consumer {
+    read: u64,
+}
+
+impl Consumer {
+    /// Whether a chunk is waiting.
+    #[inline(always)]
+    pub fn is_ready(&self, ring: Ring<'_>) -> bool {
+        ring.from(self.read)[0].load(Relaxed) >> 32 == stamp(self.read)
+    }
+
+    /// Appends a copy of the next chunk to `out` and leaves it in the ring. Returns its length.
+    #[inline]
+    pub fn peek(&mut self, ring: Ring<'_>, out: &mut Vec<u8>) -> Result<Option<usize>> {
+        loop {
+            let words = ring.from(self.read);
+            // Pairs with the releases in `Producer::push`.
+            let header = words[0].load(Acquire);
+            let len = header as u32 as usize;
+            if header >> 32 != stamp(self.read) {
+                return Ok(None);
+            } else if len == WRAP && words.len() < ring.words.len() {
+                self.read += words.len() as u64 * 8;
+            } else if len > ring.max_chunk() || span(len) > words.len() as u64 * 8 {
+                return Err(Error::protocol("a chunk is longer than its ring allows"));
+            } else {
+                payload::read(&words[1..], len, out);
+                return Ok(Some(len));
+            }
+        }
+    }
+
+    /// Gives back the chunk of `len` bytes that `peek` found.
+    #[inline(always)]
+    pub fn pop(&mut self, ring: Ring<'_>, len: usize) {
+        self.read += span(len);
+        ring.consumed.store(self.read, Release);
+    }
+}
+
+#[cfg(not(loom))]
+mod payload {
+    use super::AtomicU64;
+    use crate::bytes::copy;
+
+    #[inline(always)]
+    pub fn write(words: &[AtomicU64], bytes: &[u8]) {
+        assert!(bytes.len() <= words.len() * 8);
+        // SAFETY: the length was checked, and atomics may be written through a shared borrow.
+        unsafe { copy(bytes.as_ptr(), words.as_ptr().cast_mut().cast(), bytes.len()) }
+    }
+
+    #[inline(always)]
+    pub fn read(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
+        assert!(len <= words.len() * 8);
+        out.reserve(len);
+        // SAFETY: both lengths were checked. A peer that writes meanwhile garbles only the copy.
+        unsafe {
+            copy(words.as_ptr().cast(), out.as_mut_ptr().add(out.len()), len);
+            out.set_len(out.len() + len);
+        }
+    }
+}
+
+/// The same copies a word at a time, so that loom can follow them.
+#[cfg(loom)]
+mod payload {
+    use super::{AtomicU64, Relaxed};
+
+    pub fn write(words: &[AtomicU64], bytes: &[u8]) {
+        for (word, bytes) in words.iter().zip(bytes.chunks(8)) {
+            word.store(bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)), Relaxed);
+        }
+    }
+
+    pub fn read(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
+        out.extend(words.iter().flat_map(|word| word.load(Relaxed).to_le_bytes()).take(len));
+    }
+}

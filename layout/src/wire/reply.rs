@@ -1,0 +1,174 @@
+//! Replies: one for each request, in order, as a stream of bytes that ignores chunk boundaries.
+//!
+//! ```text
+//! 0 yes   1 no   2 integer: i64   3 value: length u32, bytes
+//! 4 error: kind u8, length u32, text   5 skipped
+//! ```
+
+use super::{Reader, put_counted};
+use crate::error::{Error, ErrorKind, Result};
+use std::time::Duration;
+
+const YES: u8 = 0;
+const NO: u8 = 1;
+const INTEGER: u8 = 2;
+const VALUE: u8 = 3;
+const ERROR: u8 = 4;
+const SKIPPED: u8 = 5;
+
+/// What an operation in a batch returned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reply {
+    /// The write happened, or the key is there.
+    Yes,
+    /// The key is absent, or a write's condition did not hold.
+    No,
+    /// The result of an increment, or the new length after an append.
+    Integer(i64),
+    /// The value of a key.
+    Value(Vec<u8>),
+}
+
+/// A reply that borrows its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer<'a> {
+    /// [`Reply::Yes`] or [`Reply::No`].
+    Flag(bool),
+    /// [`Reply::Integer`].
+    Integer(i64),
+    /// [`Reply::Value`].
+    Value(&'a [u8]),
+    /// The request was chained to one that failed.
+    Skipped,
+}
+
+impl Answer<'_> {
+    /// Copies the answer.
+    #[inline]
+    pub fn to_reply(self) -> Reply {
+        match self {
+            Self::Flag(true) => Reply::Yes,
+            Self::Flag(false) | Self::Skipped => Reply::No,
+            Self::Integer(number) => Reply::Integer(number),
+            Self::Value(value) => Reply::Value(value.to_vec()),
+        }
+    }
+
+    /// Appends the answer to `out`.
+    #[inline(always)]
+    pub fn encode(self, out: &mut Vec<u8>) {
+        match self {
+            Self::Flag(yes) => out.push(if yes { YES } else { NO }),
+            Self::Skipped => out.push(SKIPPED),
+            Self::Integer(number) => {
+                out.push(INTEGER);
+                out.extend(number.to_le_bytes());
+            }
+            Self::Value(value) => {
+                encode_value_front(value.len(), out);
+                out.extend_from_slice(value);
+            }
+        }
+    }
+}
+
+/// Starts a value of `len` bytes, which the caller sends next.
+pub fn encode_value_front(len: usize, out: &mut Vec<u8>) {
+    out.push(VALUE);
+    out.extend((len as u32).to_le_bytes());
+}
+
+/// The value that answers a view: where its bytes lie in the descriptor that was sent ahead.
+pub fn encode_place(offset: usize, len: usize) -> [u8; 16] {
+    (offset as u128 | (len as u128) << 64).to_le_bytes()
+}
+
+/// The inverse of [`encode_place`].
+pub fn decode_place(place: &[u8]) -> Result<(usize, usize)> {
+    let mut reader = Reader(place);
+    let (offset, len) = reader.u64().zip(reader.u64()).ok_or_else(unexpected)?;
+    Ok((offset as usize, len as usize))
+}
+
+/// Appends an error to `out`.
+#[cold]
+pub fn encode_error(error: &Error, out: &mut Vec<u8>) {
+    out.extend([ERROR, error.kind() as u8]);
+    put_counted(out, error.to_string().as_bytes());
+}
+
+/// Takes one reply off the front of `stream`, if all of it has arrived.
+#[inline(always)]
+pub fn decode<'a>(stream: &mut &'a [u8]) -> Result<Option<Result<Answer<'a>>>> {
+    let mut reader = Reader(stream);
+    let reply = match reader.u8() {
+        None => None,
+        Some(tag @ (YES | NO)) => Some(Ok(Answer::Flag(tag == YES))),
+        Some(INTEGER) => reader.u64().map(|number| Ok(Answer::Integer(number as i64))),
+        Some(VALUE) => reader.counted().map(|value| Ok(Answer::Value(value))),
+        Some(ERROR) => read_error(&mut reader).map(Err),
+        Some(SKIPPED) => Some(Ok(Answer::Skipped)),
+        Some(_) => return Err(Error::protocol("malformed reply")),
+    };
+    if reply.is_some() {
+        *stream = reader.0;
+    }
+    Ok(reply)
+}
+
+#[cold]
+fn read_error(reader: &mut Reader<'_>) -> Option<Error> {
+    let kind = ErrorKind::from_code(reader.u8()?);
+    Some(Error::new(kind, String::from_utf8_lossy(reader.counted()?)))
+}
+
+/// How long a key has left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ttl {
+    /// The key is absent.
+    Absent,
+    /// The key does not expire.
+    Forever,
+    /// The key expires after this long.
+    Left(Duration),
+}
+
+/// The inverse of what a store answers to each kind of request.
+#[doc(hidden)]
+impl Reply {
+    #[inline]
+    pub fn flag(self) -> Result<bool> {
+        match self {
+            Self::Yes | Self::No => Ok(self == Self::Yes),
+            _ => Err(unexpected()),
+        }
+    }
+
+    #[inline]
+    pub fn integer(self) -> Result<i64> {
+        if let Self::Integer(number) = self { Ok(number) } else { Err(unexpected()) }
+    }
+
+    pub fn value(self) -> Result<Option<Vec<u8>>> {
+        match self {
+            Self::Value(value) => Ok(Some(value)),
+            Self::No => Ok(None),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub fn ttl(self) -> Result<Ttl> {
+        Ok(match self {
+            Self::No => Ttl::Absent,
+            reply => u64::try_from(reply.integer()?)
+                .map(Duration::from_millis)
+                .map_or(Ttl::Forever, Ttl::Left),
+        })
+    }
+}
+
+fn unexpected() -> Error {
+    Error::protocol("the reply does not suit the request")
+}

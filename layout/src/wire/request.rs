@@ -1,0 +1,242 @@
+//! Requests: the operations of a store, and their form in a ring.
+//!
+//! ```text
+//! | code u8 | flags u8 | 0 u16 | key length u32 | value length u32 |
+//! | number u64, if flagged | expected length u32, if flagged | key | expected | value |
+//! ```
+//!
+//! A chunk holds whole requests. One that is too long for a chunk is `STREAMED`: its front ends a
+//! chunk, and its key, expected value and value fill the chunks that follow.
+
+use super::Reader;
+use crate::error::{Error, Result};
+use crate::limits;
+use std::time::Duration;
+
+const NUMBER: u8 = 1;
+const EXPECTED: u8 = 2;
+const CHAINED: u8 = 4;
+const STREAMED: u8 = 8;
+
+/// The longest front of a request.
+pub const MAX_FRONT: usize = 24;
+
+/// What a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    /// A code that is newer than this release.
+    Unknown = 0,
+    /// The value.
+    Get = 1,
+    /// Whether the key is there.
+    Contains = 2,
+    /// Store the value. The number, if any, is its time to live in milliseconds.
+    Put = 3,
+    /// The same, if the key is absent.
+    PutIfAbsent = 4,
+    /// The same, if the key holds the expected value. The expiry stays.
+    Swap = 5,
+    /// Remove the key, if it holds the expected value or none is given.
+    Delete = 6,
+    /// Add the number to a decimal value.
+    Increment = 7,
+    /// Add to the end of the value.
+    Append = 8,
+    /// Set the time to live to the number, or remove it if there is none.
+    Expire = 9,
+    /// The time to live in milliseconds, or -1.
+    TimeToLive = 10,
+    /// Lease the value.
+    View = 11,
+    /// A page of the keys that start with the key. The number is the cursor.
+    Scan = 12,
+    /// Remove all keys.
+    Clear = 13,
+    /// The counters.
+    Stats = 14,
+}
+
+impl Code {
+    #[inline(always)]
+    fn from_byte(byte: u8) -> Self {
+        use Code::*;
+        const ALL: [Code; 15] = [
+            Unknown,
+            Get,
+            Contains,
+            Put,
+            PutIfAbsent,
+            Swap,
+            Delete,
+            Increment,
+            Append,
+            Expire,
+            TimeToLive,
+            View,
+            Scan,
+            Clear,
+            Stats,
+        ];
+        ALL.get(usize::from(byte)).copied().unwrap_or(Unknown)
+    }
+
+    /// Whether the operation can change the store.
+    pub fn writes(self) -> bool {
+        use Code::*;
+        !matches!(self, Get | Contains | TimeToLive | View | Scan | Stats)
+    }
+}
+
+/// One operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request<'a> {
+    /// What to do.
+    pub code: Code,
+    /// Skip this request if the one before it failed or was skipped.
+    pub chained: bool,
+    /// The key.
+    pub key: &'a [u8],
+    /// The value, or nothing.
+    pub value: &'a [u8],
+    /// The value that the key must hold.
+    pub expected: Option<&'a [u8]>,
+    /// A number, whose meaning depends on the code.
+    pub number: Option<u64>,
+}
+
+impl<'a> Request<'a> {
+    /// A request with a key and nothing else.
+    #[inline(always)]
+    pub fn new(code: Code, key: &'a [u8]) -> Self {
+        Self::with_value(code, key, &[])
+    }
+
+    /// A request with a key and a value.
+    #[inline(always)]
+    pub fn with_value(code: Code, key: &'a [u8], value: &'a [u8]) -> Self {
+        Self { code, chained: false, key, value, expected: None, number: None }
+    }
+
+    /// A put that is skipped if the request before it failed.
+    #[inline(always)]
+    pub fn chained_put(key: &'a [u8], value: &'a [u8]) -> Self {
+        Self { chained: true, ..Self::with_value(Code::Put, key, value) }
+    }
+
+    /// Adds a number.
+    pub fn number(self, number: u64) -> Self {
+        Self { number: Some(number), ..self }
+    }
+
+    /// Adds a time to live, rounded up to whole milliseconds.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        self.number(ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX))
+    }
+
+    /// Adds an expected value.
+    pub fn expecting(self, expected: &'a [u8]) -> Self {
+        Self { expected: Some(expected), ..self }
+    }
+
+    /// Key, expected value and value, in the order in which they are sent.
+    #[inline(always)]
+    pub fn body(&self) -> [&'a [u8]; 3] {
+        [self.key, self.expected.unwrap_or_default(), self.value]
+    }
+
+    /// The length of the body.
+    #[inline(always)]
+    pub fn body_len(&self) -> usize {
+        self.body().iter().map(|part| part.len()).sum()
+    }
+
+    /// Refuses a key or a value that is too long.
+    #[inline(always)]
+    pub fn check(&self) -> Result<()> {
+        let [key, expected, value] = self.body().map(<[u8]>::len);
+        limits::check(key, expected.max(value))
+    }
+
+    /// Appends the whole of a checked request to `out`.
+    #[inline(always)]
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        self.encode_front(false, out);
+        out.extend_from_slice(self.key);
+        if let Some(expected) = self.expected {
+            out.extend_from_slice(expected);
+        }
+        out.extend_from_slice(self.value);
+    }
+
+    /// Appends all but the body to `out`.
+    #[inline(always)]
+    pub fn encode_front(&self, streamed: bool, out: &mut Vec<u8>) {
+        let flag = |flag: u8, set: bool| if set { flag } else { 0 };
+        let flags = flag(NUMBER, self.number.is_some())
+            | flag(EXPECTED, self.expected.is_some())
+            | flag(CHAINED, self.chained)
+            | flag(STREAMED, streamed);
+        let lengths = self.key.len() as u128 | (self.value.len() as u128) << 32;
+        let front = self.code as u128 | u128::from(flags) << 8 | lengths << 32;
+        out.extend_from_slice(&front.to_le_bytes()[..12]);
+        if let Some(number) = self.number {
+            out.extend(number.to_le_bytes());
+        }
+        if let Some(expected) = self.expected {
+            out.extend((expected.len() as u32).to_le_bytes());
+        }
+    }
+}
+
+/// A request without its body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Front {
+    code: Code,
+    flags: u8,
+    number: Option<u64>,
+    /// The lengths of key, expected value and value. They are not checked against any limit.
+    pub lengths: [usize; 3],
+}
+
+impl Front {
+    /// Joins the front with its body.
+    #[inline(always)]
+    pub fn with_body(self, [key, expected, value]: [&[u8]; 3]) -> Request<'_> {
+        let expected = (self.flags & EXPECTED != 0).then_some(expected);
+        let chained = self.flags & CHAINED != 0;
+        Request { code: self.code, chained, key, value, expected, number: self.number }
+    }
+}
+
+/// What comes next in a chunk.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Decoded<'a> {
+    /// A whole request.
+    Whole(Request<'a>),
+    /// The front of a request whose body follows in later chunks.
+    Streamed(Front),
+}
+
+/// Takes one request off the front of `chunk`.
+#[inline(always)]
+pub fn decode<'a>(chunk: &mut &'a [u8]) -> Result<Decoded<'a>> {
+    let mut reader = Reader(chunk);
+    let decoded = read(&mut reader).ok_or_else(|| Error::protocol("malformed request"))?;
+    *chunk = reader.0;
+    Ok(decoded)
+}
+
+#[inline(always)]
+fn read<'a>(reader: &mut Reader<'a>) -> Option<Decoded<'a>> {
+    let [code, flags @ ..16, 0, 0] = reader.array()? else { return None };
+    let (key, value) = (reader.u32()? as usize, reader.u32()? as usize);
+    let number = if flags & NUMBER != 0 { Some(reader.u64()?) } else { None };
+    let expected = if flags & EXPECTED != 0 { reader.u32()? as usize } else { 0 };
+    let front =
+        Front { code: Code::from_byte(code), flags, number, lengths: [key, expected, value] };
+    if flags & STREAMED != 0 {
+        return reader.0.is_empty().then_some(Decoded::Streamed(front));
+    }
+    let body = [reader.bytes(key)?, reader.bytes(expected)?, reader.bytes(value)?];
+    Some(Decoded::Whole(front.with_body(body)))
+}

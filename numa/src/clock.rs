@@ -1,0 +1,98 @@
+//! The time and the current core, from one `rdtscp` where that can be trusted.
+
+use crate::CoreId;
+use nix::time::{ClockId, clock_gettime};
+
+/// A reading of a clock that all cores share. Only order and ratios mean anything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp(pub u64);
+
+/// Where stamps and core numbers come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Clock {
+    tsc: bool,
+}
+
+/// The core that this thread was on a moment ago.
+#[inline]
+pub fn current_core() -> CoreId {
+    CoreId(nix::sched::sched_getcpu().unwrap_or(0))
+}
+
+impl Clock {
+    /// The monotonic clock and `sched_getcpu`, which work everywhere.
+    pub const PORTABLE: Self = Self { tsc: false };
+
+    /// The TSC, if the kernel keeps time with it and it names the right core.
+    pub fn detect() -> Self {
+        let source = "/sys/devices/system/clocksource/clocksource0/current_clocksource";
+        let trusted = std::fs::read_to_string(source).is_ok_and(|name| name.trim() == "tsc");
+        // The thread may migrate between the two readings, so it gets a few tries.
+        let agrees = || (0..8).any(|_| Self { tsc: true }.now_and_core().1 == current_core());
+        Self { tsc: trusted && has_rdtscp() && agrees() }
+    }
+
+    /// Whether this is the TSC.
+    pub fn is_tsc(self) -> bool {
+        self.tsc
+    }
+
+    /// The time, read after all earlier instructions.
+    #[inline]
+    pub fn now(self) -> Stamp {
+        self.now_and_core().0
+    }
+
+    /// The time and the core. The core is a hint, since threads migrate.
+    #[inline(always)]
+    pub fn now_and_core(self) -> (Stamp, CoreId) {
+        #[cfg(target_arch = "x86_64")]
+        if self.tsc {
+            let mut aux = 0;
+            // SAFETY: `tsc` is set only after CPUID has shown the instruction.
+            let ticks = unsafe { std::arch::x86_64::__rdtscp(&mut aux) };
+            // Linux sets TSC_AUX to `node << 12 | cpu`.
+            return (Stamp(ticks), CoreId(aux as usize & 0xfff));
+        }
+        Self::portable()
+    }
+
+    #[inline(never)]
+    fn portable() -> (Stamp, CoreId) {
+        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
+        (Stamp(now.tv_sec() as u64 * 1_000_000_000 + now.tv_nsec() as u64), current_core())
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[allow(unused_unsafe, reason = "CPUID is unsafe to call in older compilers")]
+fn has_rdtscp() -> bool {
+    // SAFETY: every x86-64 CPU has CPUID and this leaf.
+    unsafe { std::arch::x86_64::__cpuid(0x8000_0001).edx & 1 << 27 != 0 }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn has_rdtscp() -> bool {
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Topology;
+
+    #[test]
+    fn both_clocks_advance_across_cores_and_name_the_core() {
+        let topology = Topology::detect();
+        for clock in [Clock::detect(), Clock::PORTABLE] {
+            let mut last = clock.now();
+            for &core in topology.sockets().iter().flat_map(|socket| &socket.cores) {
+                crate::topology::pin(&[core]).unwrap();
+                let (now, found) = clock.now_and_core();
+                assert!(now > last);
+                assert_eq!(found, core);
+                last = now;
+            }
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! The sockets that this process may run on: their cores, their memory and their neighbours.
+
+use hwlocality::object::TopologyObject;
+use hwlocality::object::attributes::ObjectAttributes;
+use hwlocality::object::types::ObjectType;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+/// The kernel's number for a CPU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CoreId(pub usize);
+
+/// A position in [`Topology::sockets`]. Unlike node numbers, these have no gaps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SocketId(pub usize);
+
+/// A NUMA node with memory, and the cores to which it is nearest.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Socket {
+    /// The kernel's number for the node.
+    pub node: usize,
+    /// The cores that this process may use. Never empty.
+    pub cores: Vec<CoreId>,
+    /// The node's memory, in bytes.
+    pub memory: u64,
+    /// All sockets, nearest first, starting with this one.
+    pub nearest: Vec<SocketId>,
+}
+
+/// One socket or more.
+#[derive(Clone, Debug)]
+pub struct Topology {
+    sockets: Vec<Socket>,
+    real: bool,
+}
+
+impl Topology {
+    /// Asks hwloc. If that fails, the host counts as one socket.
+    pub fn detect() -> Self {
+        let found = hwlocality::Topology::new().map_err(|error| error.to_string());
+        found.and_then(|hwloc| Self::from_hwloc(&hwloc)).unwrap_or_else(|error| {
+            tracing::warn!("cannot read the topology ({error}); treating the host as one socket");
+            let (cores, memory) = (allowed_cores(), crate::host::total_memory());
+            let socket = Socket { node: 0, cores, memory, nearest: vec![SocketId(0)] };
+            Self { sockets: vec![socket], real: false }
+        })
+    }
+
+    /// A made-up machine in hwloc's synthetic notation, such as `numa:3 pu:2`.
+    pub fn synthetic(description: &str) -> Result<Self, String> {
+        let builder = hwlocality::Topology::builder().from_synthetic(description);
+        let hwloc = builder.map_err(|error| error.to_string())?.build();
+        Self::from_hwloc(&hwloc.map_err(|error| error.to_string())?)
+    }
+
+    fn from_hwloc(hwloc: &hwlocality::Topology) -> Result<Self, String> {
+        let real = hwloc.is_this_system();
+        let nodes: Vec<_> = hwloc.objects_with_type(ObjectType::NUMANode).collect();
+        let matrices = hwloc.distances_with_type(None, ObjectType::NUMANode).unwrap_or_default();
+        let distance = |from: &TopologyObject, to: &TopologyObject| {
+            let known = matrices.iter().find_map(|matrix| matrix.object_pair_distance((from, to)));
+            (from.os_index() != to.os_index(), known.map_or(0, |(there, _)| there))
+        };
+        let allowed = allowed_cores();
+        let cores =
+            hwloc.objects_with_type(ObjectType::PU).filter_map(|pu| pu.os_index().map(CoreId));
+
+        let mut groups: Vec<(&TopologyObject, Vec<CoreId>)> = Vec::new();
+        for core in cores.filter(|core| !real || allowed.contains(core)) {
+            let covering =
+                nodes.iter().filter(|node| node.cpuset().is_some_and(|set| set.is_set(core.0)));
+            let own = covering.min_by_key(|node| node.cpuset().and_then(|set| set.weight()));
+            let with_memory = nodes.iter().filter(|node| memory_of(node) > 0);
+            let nearest = with_memory.min_by_key(|node| own.map(|own| distance(own, node)));
+            let nearest = *nearest.ok_or("no NUMA node has memory")?;
+            match groups.iter_mut().find(|(node, _)| node.os_index() == nearest.os_index()) {
+                Some((_, cores)) => cores.push(core),
+                None => groups.push((nearest, vec![core])),
+            }
+        }
+        groups.sort_by_key(|(node, _)| node.os_index());
+
+        let socket = |(id, (node, cores)): (usize, &(&TopologyObject, Vec<CoreId>))| {
+            let mut nearest: Vec<_> = (id..groups.len()).chain(0..id).map(SocketId).collect();
+            nearest.sort_by_key(|other| distance(node, groups[other.0].0));
+            Socket {
+                node: node.os_index().unwrap_or(0),
+                cores: cores.clone(),
+                memory: memory_of(node),
+                nearest,
+            }
+        };
+        let sockets: Vec<_> = groups.iter().enumerate().map(socket).collect();
+        if sockets.is_empty() {
+            Err("no CPU is allowed".into())
+        } else {
+            Ok(Self { sockets, real })
+        }
+    }
+
+    /// The sockets.
+    pub fn sockets(&self) -> &[Socket] {
+        &self.sockets
+    }
+
+    /// The socket of `core`, or the first if the core is not one of ours.
+    pub fn socket_of(&self, core: CoreId) -> SocketId {
+        SocketId(self.sockets.iter().position(|socket| socket.cores.contains(&core)).unwrap_or(0))
+    }
+
+    /// The node to which the memory of `socket` is bound, unless the topology is made up.
+    pub fn binding(&self, socket: SocketId) -> Option<usize> {
+        self.real.then(|| self.sockets[socket.0].node)
+    }
+
+    /// Keeps this thread on the cores of `socket`. Within them the scheduler is free, so that it
+    /// can part a worker from the client that it serves.
+    pub fn pin_thread(&self, socket: SocketId) {
+        if self.real
+            && let Err(error) = pin(&self.sockets[socket.0].cores)
+        {
+            tracing::warn!("cannot pin a thread to node {}: {error}", self.sockets[socket.0].node);
+        }
+    }
+}
+
+fn memory_of(node: &TopologyObject) -> u64 {
+    match node.attributes() {
+        Some(ObjectAttributes::NUMANode(numa)) => numa.local_memory().map_or(0, u64::from),
+        _ => 0,
+    }
+}
+
+/// The cores of the process's first thread: a pinned caller does not narrow them.
+fn allowed_cores() -> Vec<CoreId> {
+    let Ok(set) = sched_getaffinity(Pid::this()) else { return vec![crate::current_core()] };
+    (0..CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true)).map(CoreId).collect()
+}
+
+pub(crate) fn pin(cores: &[CoreId]) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cores.iter().try_for_each(|core| set.set(core.0))?;
+    sched_setaffinity(Pid::from_raw(0), &set)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_host_has_just_the_allowed_cores() {
+        let topology = Topology::detect();
+        let mut cores: Vec<_> = topology.sockets().iter().flat_map(|s| s.cores.clone()).collect();
+        cores.sort();
+        assert_eq!(cores, allowed_cores());
+        assert!(topology.binding(SocketId(0)).is_some());
+    }
+
+    #[test]
+    fn three_sockets_each_know_their_cores_and_neighbours() {
+        let topology = Topology::synthetic("numa:3 pu:2").unwrap();
+        let last = &topology.sockets()[2];
+        assert_eq!(last.cores, [CoreId(4), CoreId(5)]);
+        assert_eq!(last.nearest, [2, 0, 1].map(SocketId));
+        assert_eq!(topology.socket_of(CoreId(3)), SocketId(1));
+        assert_eq!(topology.binding(SocketId(0)), None);
+    }
+}

@@ -1,0 +1,280 @@
+//! `nibble bench`: the YCSB core workloads A, B, C and F, against a running daemon.
+
+use super::{output, units};
+use crate::{Error, ErrorKind, MAX_VALUE_LEN, Pipeline, Result};
+use clap::{Args, ValueEnum};
+use hdrhistogram::Histogram;
+use indicatif::{ProgressBar, ProgressStyle};
+use nibble_client::Client;
+use nix::sys::signal::{SigSet, Signal};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::Zipf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// Reading the clock costs as much as a read, so one operation in this many is timed.
+const SAMPLE: usize = 16;
+/// Each thread draws this many operations ahead of time, and runs them in a circle.
+const DRAWN: usize = 1 << 21;
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// The workloads to run
+    #[arg(long, value_delimiter = ',', ignore_case = true, default_value = "a,b,c,f")]
+    workload: Vec<Workload>,
+    /// How many keys to load [default: a million, or what fits in half of the free memory]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
+    keys: Option<u32>,
+    /// The size of each value
+    #[arg(long, value_name = "SIZE", default_value = "100", value_parser = units::size)]
+    value_size: u64,
+    /// How long each workload runs
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = units::duration)]
+    duration: Duration,
+    /// How many threads run it, each with its own connection
+    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    clients: u16,
+    /// Choose keys uniformly, instead of by Zipf 0.99
+    #[arg(long)]
+    uniform: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Workload {
+    /// 50 % reads, 50 % updates
+    A,
+    /// 95 % reads, 5 % updates
+    B,
+    /// Reads only
+    C,
+    /// 50 % reads, 50 % read-modify-writes
+    F,
+}
+
+/// The keys of one run. They have a random prefix, so that they are not anyone else's.
+struct Keys {
+    first: [u8; 24],
+    count: u32,
+}
+
+impl Keys {
+    fn new(count: u32) -> Self {
+        let mut first = *b"nibble-bench:\0\0\0\0\0\0\0\0\0\0\0";
+        first[13..20].copy_from_slice(&rand::random::<[u8; 7]>());
+        Self { first, count }
+    }
+
+    fn get(&self, nth: u32) -> [u8; 24] {
+        let mut key = self.first;
+        key[20..].copy_from_slice(&nth.to_le_bytes());
+        key
+    }
+}
+
+/// What threads have counted.
+struct Tally {
+    per_second: f64,
+    misses: u64,
+    /// Nanoseconds for reads, and for writes.
+    latencies: [Histogram<u64>; 2],
+}
+
+fn progress(label: String, len: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg:12} {wide_bar} {percent:>3} %")
+        .expect("the template is valid");
+    ProgressBar::new(len)
+        .with_style(style)
+        .with_message(label)
+        .with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+pub(super) fn run(client: &Client, arguments: &Arguments) -> Result<()> {
+    nibble_layout::limits::check(0, arguments.value_size.min(MAX_VALUE_LEN as u64 + 1) as usize)?;
+    let stats = client.stats()?;
+    let [budget, used, dead] =
+        ["budget_bytes", "used_bytes", "dead_bytes"].map(|name| stats.get(name).unwrap_or(0));
+    let fitting = (budget + dead).saturating_sub(used) / 2 / (arguments.value_size + 40);
+    let keys = Keys::new(arguments.keys.unwrap_or(fitting.clamp(1, 1_000_000) as u32));
+    catch_interrupts()?;
+    let measured = measure(client, arguments, &keys);
+    let removed = remove(client, &keys);
+    measured.and(removed)?;
+    if INTERRUPTED.load(Relaxed) {
+        Err(Error::new(ErrorKind::Other, "interrupted"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Has Ctrl-C end the run early, so that its keys are still removed. A second one ends the process.
+fn catch_interrupts() -> Result<()> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block().map_err(|cause| Error::os("watch for signals", cause))?;
+    std::thread::spawn(move || {
+        while signals.wait().is_ok() && !INTERRUPTED.swap(true, Relaxed) {}
+        std::process::exit(2)
+    });
+    Ok(())
+}
+
+fn measure(client: &Client, arguments: &Arguments, keys: &Keys) -> Result<()> {
+    let (value, start) = (vec![b'v'; arguments.value_size as usize], Instant::now());
+    let bar = progress("loading".into(), keys.count.into());
+    let numbers = (0..keys.count).take_while(|_| !INTERRUPTED.load(Relaxed));
+    let numbers = numbers.inspect(|&nth| {
+        if nth % 4096 == 0 {
+            bar.set_position(nth.into())
+        }
+    });
+    client.put_many(numbers.map(|nth| (keys.get(nth), &value)))?;
+    drop(bar);
+    let (loaded, skew) = (
+        f64::from(keys.count) / start.elapsed().as_secs_f64(),
+        if arguments.uniform { "uniform" } else { "Zipf 0.99" },
+    );
+    output(|out| {
+        writeln!(
+            out,
+            "{} keys of {} bytes, loaded at {loaded:.0} ops/s; {skew}, {} client(s)",
+            keys.count,
+            value.len(),
+            arguments.clients
+        )?;
+        writeln!(
+            out,
+            "{:<8} {:>12}  {:<6} {:>9} {:>9} {:>9} {:>9}",
+            "workload", "ops/s", "µs for", "p50", "p99", "p99.9", "max"
+        )
+    })?;
+    for &workload in arguments.workload.iter().take_while(|_| !INTERRUPTED.load(Relaxed)) {
+        report(workload, &run_workload(client, arguments, keys, workload)?)?;
+    }
+    Ok(())
+}
+
+fn run_workload(
+    client: &Client,
+    arguments: &Arguments,
+    keys: &Keys,
+    workload: Workload,
+) -> Result<Tally> {
+    let start = std::sync::Barrier::new(usize::from(arguments.clients) + 1);
+    std::thread::scope(|scope| {
+        let start = &start;
+        let spawn = |seed| {
+            scope.spawn(move || {
+                let operations = draw(arguments, keys.count, workload, seed);
+                start.wait();
+                drive(client, arguments, keys, workload, &operations)
+            })
+        };
+        let threads: Vec<_> = (0..arguments.clients.into()).map(spawn).collect();
+        start.wait();
+        let (bar, began) = (
+            progress(format!("workload {workload:?}"), arguments.duration.as_millis() as u64),
+            Instant::now(),
+        );
+        while !threads.iter().all(|thread| thread.is_finished()) {
+            bar.set_position(began.elapsed().as_millis() as u64);
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        let mut tallies =
+            threads.into_iter().map(|thread| thread.join().expect("a client does not panic"));
+        let first = tallies.next().expect("there is a client")?;
+        tallies.try_fold(first, |mut sum, tally| {
+            let Tally { per_second, misses, latencies } = tally?;
+            (sum.per_second, sum.misses) = (sum.per_second + per_second, sum.misses + misses);
+            sum.latencies.iter_mut().zip(latencies).for_each(|(sum, more)| *sum += more);
+            Ok(sum)
+        })
+    })
+}
+
+/// For each operation, its key and whether it writes.
+fn draw(arguments: &Arguments, keys: u32, workload: Workload, seed: u64) -> Vec<(u32, bool)> {
+    let (mut random, zipf) =
+        (SmallRng::seed_from_u64(seed), Zipf::new(f64::from(keys), 0.99).expect("there is a key"));
+    let writes = match workload {
+        Workload::A | Workload::F => 0.5,
+        Workload::B => 0.05,
+        Workload::C => 0.0,
+    };
+    let operation = |_| {
+        // Scattered by a large prime, so that popular keys are not neighbours in the log.
+        let popular = |rank: f64| (rank as u64 * 4_294_967_291 % u64::from(keys)) as u32;
+        let key = if arguments.uniform {
+            random.random_range(0..keys)
+        } else {
+            popular(random.sample(zipf))
+        };
+        (key, random.random_bool(writes))
+    };
+    (0..(DRAWN / usize::from(arguments.clients)).next_multiple_of(SAMPLE)).map(operation).collect()
+}
+
+fn drive(
+    client: &Client,
+    arguments: &Arguments,
+    keys: &Keys,
+    workload: Workload,
+    operations: &[(u32, bool)],
+) -> Result<Tally> {
+    let (mut value, mut read, mut misses) =
+        (vec![b'v'; arguments.value_size as usize], Vec::new(), 0);
+    let mut operate = |&(nth, writes): &(u32, bool)| {
+        let key = keys.get(nth);
+        if !writes || workload == Workload::F {
+            misses += u64::from(!client.get_into(key, &mut read)?);
+        }
+        if let Some(first) = value.first_mut().filter(|_| writes) {
+            *first = read.first().unwrap_or(first).wrapping_add(1);
+        }
+        if writes { client.put(key, &value) } else { Ok(()) }
+    };
+    let mut latencies = [(); 2].map(|()| Histogram::new(2).expect("two digits are allowed"));
+    let (start, mut done) = (Instant::now(), 0);
+    for group in operations.chunks(SAMPLE).cycle() {
+        let before = Instant::now();
+        if before - start >= arguments.duration || INTERRUPTED.load(Relaxed) {
+            break;
+        }
+        operate(&group[0])?;
+        latencies[usize::from(group[0].1)] += before.elapsed().as_nanos() as u64;
+        group[1..].iter().try_for_each(&mut operate)?;
+        done += group.len();
+    }
+    Ok(Tally { per_second: done as f64 / start.elapsed().as_secs_f64(), misses, latencies })
+}
+
+fn report(workload: Workload, tally: &Tally) -> Result<()> {
+    output(|out| {
+        let mut lead = format!("{:<8} {:>12.0}", format!("{workload:?}"), tally.per_second);
+        for (name, latencies) in
+            ["reads", "writes"].iter().zip(&tally.latencies).filter(|(_, times)| !times.is_empty())
+        {
+            let [p50, p99, p999, max] =
+                [0.5, 0.99, 0.999, 1.0].map(|q| latencies.value_at_quantile(q) as f64 / 1e3);
+            writeln!(
+                out,
+                "{:21}  {name:<6} {p50:>9.2} {p99:>9.2} {p999:>9.2} {max:>9.2}",
+                std::mem::take(&mut lead)
+            )?;
+        }
+        if tally.misses > 0 { writeln!(out, "{} reads found no key", tally.misses) } else { Ok(()) }
+    })
+    .map(drop)
+}
+
+fn remove(client: &Client, keys: &Keys) -> Result<()> {
+    let (mut pipeline, bar) = (Pipeline::new(), progress("cleaning up".into(), keys.count.into()));
+    for first in (0..keys.count).step_by(1 << 14) {
+        pipeline.reset();
+        (first..keys.count).take(1 << 14).for_each(|nth| _ = pipeline.delete(keys.get(nth)));
+        client.run(&pipeline)?;
+        bar.set_position(first.into());
+    }
+    Ok(())
+}

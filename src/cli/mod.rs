@@ -1,0 +1,81 @@
+//! The `nibble` command. It exits with 0 on success, 1 if a key is absent, and 2 on an error.
+
+mod arguments;
+mod bench;
+mod keys;
+mod stats;
+mod units;
+
+use crate::serve::{self, Settings};
+use crate::{Error, Options, Result};
+use arguments::{Arguments, Command, Serve};
+use clap::Parser;
+use nibble_client::Client;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// Runs the command that the process was given.
+pub fn main() -> ExitCode {
+    match run(Arguments::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::from(1),
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "nibble: {error}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+/// Returns false if a key was absent.
+fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
+    let connect = || {
+        Client::connect_timeout(
+            socket.clone().unwrap_or_else(nibble_client::default_socket),
+            timeout,
+        )
+    };
+    match command {
+        Command::Serve(arguments) => serve(socket.clone(), arguments)?,
+        Command::Put { key, value, ttl } => keys::put(&connect()?, &key, value.as_deref(), ttl)?,
+        Command::Get { key } => return keys::get(&connect()?, &key),
+        Command::Del { key } => return keys::delete(&connect()?, &key),
+        Command::Scan { prefix, null } => {
+            keys::scan(&connect()?, &prefix.unwrap_or_default(), null)?
+        }
+        Command::Stats { json } => stats::show(&connect()?.stats()?, json)?,
+        Command::Bench(arguments) => bench::run(&connect()?, &arguments)?,
+    }
+    Ok(true)
+}
+
+fn serve(socket: Option<PathBuf>, arguments: Serve) -> Result<()> {
+    // A log that no one reads any more must not end the daemon.
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let Serve { memory, evict, lease_limit, hash, socket_mode, workers, tuning } = arguments;
+    let store = Options {
+        memory,
+        evict,
+        lease_limit,
+        hash,
+        tuning: tuning.unwrap_or_default(),
+        ..Options::new()
+    };
+    let socket = socket.unwrap_or_else(nibble_client::own_socket);
+    serve::run(Settings { socket, socket_mode, workers: workers.map(usize::from), store })
+}
+
+/// Writes to standard output. Returns false if its reader has had enough, as `head` does.
+fn output(write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<bool> {
+    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(false),
+        written => {
+            written.map(|()| true).map_err(|cause| Error::os("write to standard output", cause))
+        }
+    }
+}

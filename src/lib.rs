@@ -1,0 +1,30 @@
+//! Nibble's store, for use inside one process. To share data between processes, run `nibble serve`
+//! and use the crate `nibble-client`.
+//!
+//! ```
+//! use nibble_store::{Options, Store};
+//!
+//! let store = Store::open(Options::new().memory(256 << 20))?;
+//! store.put("greeting", "hello")?;
+//! assert_eq!(store.get("greeting")?, Some(b"hello".to_vec()));
+//! # Ok::<(), nibble_store::Error>(())
+//! ```
+
+// Without the daemon, nothing uses the store's seams for rings and views.
+#![cfg_attr(not(feature = "daemon"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "daemon")]
+mod serve;
+mod store;
+
+pub use nibble_layout::error::{Error, ErrorKind, Result};
+pub use nibble_layout::hash::HashKind;
+pub use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use nibble_layout::pipeline::Pipeline;
+pub use nibble_layout::stats::Stats;
+pub use nibble_layout::wire::page::{Cursor, Page};
+pub use nibble_layout::wire::reply::{Reply, Ttl};
+pub use store::{Options, Store, Tuning};

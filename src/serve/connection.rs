@@ -1,0 +1,243 @@
+//! One client, as its worker sees it: decode, call the store, encode.
+//!
+//! The client can write its rings at any moment, so a chunk is copied out before it is looked at.
+
+use super::outbox::Outbox;
+use super::shared::ChannelMemory;
+use super::system;
+use super::upload::Upload;
+use crate::store::{Batch, Charge, Engine, Halt, Pin, Progress, Sink};
+use nibble_layout::error::{Error, Result};
+use nibble_layout::ring::Consumer;
+use nibble_layout::wire::reply::{self, Answer};
+use nibble_layout::wire::request::{self, Decoded, Request};
+use nibble_numa::SocketId;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::time::Instant;
+
+/// How many requests are decoded, and run under one epoch, at a time.
+const GROUP: usize = 1024;
+
+/// What a turn came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Turn {
+    /// It has nothing to do until the client acts or the store has room.
+    Waiting,
+    /// It has moved on, and the client may be waiting for that.
+    Advanced,
+    /// Another thread was in the way. It must have another turn soon.
+    Blocked,
+}
+
+/// Buffers that a worker lends to each connection in turn.
+#[derive(Default)]
+pub(super) struct Scratch {
+    chunk: Vec<u8>,
+    requests: Vec<Request<'static>>,
+}
+
+pub(super) struct Connection {
+    pub channel: ChannelMemory,
+    requests: Consumer,
+    /// How many bytes at the start of the oldest chunk have been dealt with.
+    resume: usize,
+    upload: Option<Box<Upload>>,
+    outbox: Outbox,
+    pub progress: Progress,
+    /// Whether the last turn ended in waiting for the store.
+    halted: bool,
+    pub last_active: Instant,
+    /// The CPU that the client last named.
+    pub cpu: u32,
+    pub socket: UnixStream,
+    engine: Arc<Engine>,
+    _charge: Charge,
+}
+
+/// Empties a list so that it can borrow from elsewhere. It keeps its allocation.
+fn recycle<'a>(mut requests: Vec<Request<'_>>) -> Vec<Request<'a>> {
+    requests.clear();
+    requests.into_iter().map(|_| unreachable!("the list is empty")).collect()
+}
+
+impl Connection {
+    pub fn new(
+        engine: Arc<Engine>,
+        socket: UnixStream,
+        channel: ChannelMemory,
+        charge: Charge,
+    ) -> Box<Self> {
+        engine.clients.fetch_add(1, Relaxed);
+        let (requests, resume, upload, outbox, progress, halted) = Default::default();
+        let (last_active, cpu) = (Instant::now(), u32::MAX);
+        Box::new(Self {
+            channel,
+            requests,
+            resume,
+            upload,
+            outbox,
+            progress,
+            halted,
+            last_active,
+            cpu,
+            socket,
+            engine,
+            _charge: charge,
+        })
+    }
+
+    /// Whether a turn might do anything. It costs one load of shared memory.
+    #[inline(always)]
+    pub fn wants_turn(&self) -> bool {
+        self.requests.is_ready(self.channel.requests())
+            || self.halted
+            || self.upload.is_some()
+            || !self.outbox.is_empty()
+    }
+
+    /// Whether the client is in the middle of a transfer that holds memory of the store.
+    pub fn is_transferring(&self) -> bool {
+        !self.halted && self.upload.is_some() || self.outbox.holds_a_value()
+    }
+
+    /// Does a bounded amount of work. After an error the connection must be dropped.
+    #[inline]
+    pub fn turn(&mut self, socket: SocketId, scratch: &mut Scratch) -> Result<Turn> {
+        let mut advanced = !self.outbox.is_empty() && self.outbox.flush(self.channel.replies())?;
+        let mut blocked = false;
+        if self.outbox.is_empty() && self.channel.client().closed.load(SeqCst) == 0 {
+            let worked = match self.upload.take() {
+                Some(upload) => self.continue_upload(upload, socket, &mut scratch.chunk),
+                None => self.run_chunk(scratch),
+            };
+            self.halted = worked.is_err();
+            match worked {
+                Ok(worked) => advanced |= worked,
+                Err(Halt::Failed(error)) => return Err(error),
+                Err(halt) => blocked = matches!(halt, Halt::Busy),
+            }
+            if let Some(pin) = self.outbox.view.take() {
+                self.grant(pin)?;
+            }
+            advanced |= self.outbox.flush(self.channel.replies())?;
+        }
+        Ok(match (advanced, blocked) {
+            (true, _) => Turn::Advanced,
+            (false, true) => Turn::Blocked,
+            (false, false) => Turn::Waiting,
+        })
+    }
+
+    /// Runs requests of the oldest chunk. A request that must wait is read again next time.
+    #[inline(always)]
+    fn run_chunk(&mut self, scratch: &mut Scratch) -> Result<bool, Halt> {
+        let ring = self.channel.requests();
+        scratch.chunk.clear();
+        let Some(len) = self.requests.peek(ring, &mut scratch.chunk)? else { return Ok(false) };
+        let start =
+            scratch.chunk.get(self.resume..).ok_or_else(|| Error::protocol("a chunk changed"))?;
+        let (mut rest, mut requests, mut streamed) =
+            (start, recycle(std::mem::take(&mut scratch.requests)), None);
+        while !rest.is_empty() && requests.len() < GROUP {
+            match request::decode(&mut rest)? {
+                Decoded::Whole(request) => requests.push(request),
+                Decoded::Streamed(front) => streamed = Some(front),
+            }
+        }
+        let mut batch = Batch::new(&requests);
+        let ran = self.engine.run(&mut batch, &mut self.progress, &mut self.outbox);
+        if batch.done < requests.len() {
+            rest = start;
+            (0..batch.done).try_for_each(|_| request::decode(&mut rest).map(drop))?;
+        } else if let Some(front) = streamed {
+            self.upload = Some(Box::new(Upload::new(front)));
+        }
+        self.resume = if rest.is_empty() { 0 } else { len - rest.len() };
+        if rest.is_empty() {
+            self.requests.pop(ring, len);
+        }
+        scratch.requests = recycle(requests);
+        ran.map(|()| true)
+    }
+
+    #[inline(never)]
+    fn continue_upload(
+        &mut self,
+        mut upload: Box<Upload>,
+        socket: SocketId,
+        chunk: &mut Vec<u8>,
+    ) -> Result<bool, Halt> {
+        let (fed, done) = match self.feed(&mut upload, socket, chunk) {
+            Ok(_) if upload.missing() == 0 => {
+                let ran = self.run_upload(&mut upload);
+                let done = ran.is_ok();
+                (ran.map(|()| true), done)
+            }
+            fed => (fed, false),
+        };
+        self.upload = Some(upload).filter(|_| !done);
+        fed
+    }
+
+    /// Takes the next chunk of an upload. Returns whether there was one.
+    fn feed(
+        &mut self,
+        upload: &mut Upload,
+        socket: SocketId,
+        chunk: &mut Vec<u8>,
+    ) -> Result<bool, Halt> {
+        upload.prepare(&self.engine, socket, &mut self.progress)?;
+        chunk.clear();
+        let ring = self.channel.requests();
+        let len = if upload.missing() > 0 { self.requests.peek(ring, chunk)? } else { None };
+        if let Some(len) = len {
+            self.requests.pop(ring, len);
+            upload.feed(chunk)?;
+        }
+        Ok(len.is_some())
+    }
+
+    fn run_upload(&mut self, upload: &mut Upload) -> Result<(), Halt> {
+        let (request, streamed) = upload.request();
+        match &upload.failure {
+            Some(error) if !(request.chained && self.progress.failed) => {
+                self.outbox.error(error.clone());
+                self.progress.finish(true);
+                Ok(())
+            }
+            _ => self.engine.run(
+                &mut Batch { requests: &[request], done: 0, streamed },
+                &mut self.progress,
+                &mut self.outbox,
+            ),
+        }
+    }
+
+    /// Sends the descriptor of a lease, and then the reply that says where the value lies in it.
+    #[cold]
+    fn grant(&mut self, pin: Pin) -> Result<()> {
+        let place = reply::encode_place(pin.at().0 as usize, pin.bytes().len());
+        match self.engine.leases.grant(&self.engine.logs, pin) {
+            Ok(lease) => {
+                system::send(&self.socket, &[0], &[lease.as_fd()])
+                    .map_err(|cause| Error::os("send a view", cause))?;
+                self.outbox.answer(Answer::Value(&place));
+            }
+            Err(error) => self.outbox.error(error),
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.engine.clients.fetch_sub(1, Relaxed);
+        self.channel.daemon().closed.store(1, Release);
+        if self.channel.client().sleeper.needs_waking() {
+            system::wake(&self.channel.client().sleeper);
+        }
+    }
+}

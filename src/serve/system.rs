@@ -1,0 +1,42 @@
+//! System calls that the daemon needs and no crate wraps.
+
+use nibble_layout::wake::Sleeper;
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use std::io::IoSlice;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+
+/// Wakes a client that sleeps on its futex.
+pub(super) fn wake(sleeper: &Sleeper) {
+    sleeper.rouse();
+    // SAFETY: the word is valid for the call, and the kernel does not write it.
+    unsafe { libc::syscall(libc::SYS_futex, sleeper.word().as_ptr(), libc::FUTEX_WAKE, 1) };
+}
+
+/// Sends a short message with descriptors, and never waits.
+pub(super) fn send(
+    socket: &UnixStream,
+    message: &[u8],
+    files: &[BorrowedFd<'_>],
+) -> nix::Result<()> {
+    let files: Vec<_> = files.iter().map(AsRawFd::as_raw_fd).collect();
+    let rights = [ControlMessage::ScmRights(&files)];
+    let (control, flags) =
+        (&rights[..files.len().min(1)], MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
+    match sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(message)], control, flags, None)? {
+        sent if sent == message.len() => Ok(()),
+        _ => Err(nix::Error::EAGAIN),
+    }
+}
+
+/// Has the C allocator give scratch space back promptly, and reserve no address space for each
+/// thread: both count against limits that the user has set.
+pub(super) fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: no other thread runs yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 4);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+    }
+}

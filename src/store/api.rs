@@ -1,0 +1,369 @@
+//! The embeddable store: the engine's operations as blocking calls.
+
+use super::engine::Crew;
+use super::entry::Entry;
+use super::{Batch, Engine, Halt, Options, Progress, Sink};
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::hash::Hash;
+use nibble_layout::image::Found;
+use nibble_layout::pipeline::Pipeline;
+use nibble_layout::stages::Stages;
+use nibble_layout::stats::Stats;
+use nibble_layout::wire::page::{self, Cursor, Page};
+use nibble_layout::wire::reply::{Answer, Reply, Ttl};
+use nibble_layout::wire::request::{Code, Request};
+use nibble_numa::{SocketId, Topology};
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How many requests of a batch run under one epoch.
+const GROUP: usize = 512;
+
+/// A store in this process, to be shared between threads.
+///
+/// Keys have up to 64 KiB and values up to 1 GiB, and both may be empty. Each operation on a key is
+/// atomic. A write waits for compaction, and fails as [`ErrorKind::Full`] only if the live data does
+/// not fit. The child of a `fork` must neither use nor drop its parent's store.
+pub struct Store {
+    pub(crate) engine: Arc<Engine>,
+    _crew: Crew,
+}
+
+/// Hands each reply to a function.
+struct Replies<F>(F);
+
+impl<F: FnMut(Result<Answer<'_>>)> Sink for Replies<F> {
+    #[inline(always)]
+    fn answer(&mut self, answer: Answer<'_>) {
+        self.0(Ok(answer));
+    }
+
+    fn error(&mut self, error: Error) {
+        self.0(Err(error));
+    }
+}
+
+impl Store {
+    /// Opens an empty store.
+    pub fn open(options: Options) -> Result<Self> {
+        Self::open_on(&options, options.topology()?)
+    }
+
+    pub(crate) fn open_on(options: &Options, topology: Topology) -> Result<Self> {
+        Engine::open(options, topology).map(|(engine, crew)| Self { engine, _crew: crew })
+    }
+
+    #[inline(always)]
+    fn run_all(
+        &self,
+        requests: &[Request<'_>],
+        progress: &mut Progress,
+        reply: impl FnMut(Result<Answer<'_>>),
+    ) {
+        let (mut batch, mut sink) = (Batch::new(requests), Replies(reply));
+        let ran = progress.block_on(|progress| self.engine.run(&mut batch, progress, &mut sink));
+        ran.expect("failures go to the sink");
+    }
+
+    fn call_on(&self, socket: Option<SocketId>, request: Request<'_>) -> Result<Reply> {
+        let (mut progress, mut result) = (Progress::default(), Ok(Reply::No));
+        progress.socket = socket;
+        self.run_all(&[request], &mut progress, |answer| result = answer.map(Answer::to_reply));
+        result
+    }
+
+    #[inline]
+    fn call(&self, request: Request<'_>) -> Result<Reply> {
+        self.call_on(None, request)
+    }
+
+    #[inline(always)]
+    fn read(&self, key: &[u8], hash: Hash, value: &mut Vec<u8>) -> Result<bool> {
+        match self.engine.image().read(key, hash, value) {
+            Found::Hit => Ok(true),
+            found => self.read_locked(found, key, value),
+        }
+    }
+
+    #[inline(never)]
+    fn read_locked(&self, found: Found, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
+        value.clear();
+        nibble_layout::limits::check(key.len(), 0)?;
+        let locked = if found == Found::Busy {
+            self.call(Request::new(Code::Get, key))?.value()?
+        } else {
+            None
+        };
+        Ok(locked.map(|locked| *value = locked).is_some())
+    }
+
+    /// The value of `key`.
+    #[inline]
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        let mut value = Vec::new();
+        Ok(self.get_into(key, &mut value)?.then_some(value))
+    }
+
+    /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
+    #[inline]
+    pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
+        self.read(key.as_ref(), self.engine.image().hash(key.as_ref()), value)
+    }
+
+    /// Calls `visit` with the position and value of each key, in order. It overlaps their cache
+    /// misses, and so is several times as fast as `get` on a large store.
+    pub fn get_many<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        mut visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        let (image, mut value) = (self.engine.image(), Vec::new());
+        let mut stages = Stages::new(image, keys.len(), |nth| image.hash(keys[nth].as_ref()));
+        for (nth, key) in keys.iter().enumerate() {
+            let found = self
+                .read(key.as_ref(), stages.ready(nth), &mut value)
+                .map_err(|error| error.after(nth))?;
+            visit(nth, found.then_some(&value));
+        }
+        Ok(())
+    }
+
+    /// Whether `key` is there.
+    pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        nibble_layout::limits::check(key.as_ref().len(), 0)?;
+        match self.engine.image().contains(key.as_ref()) {
+            Found::Busy => self.call(Request::new(Code::Contains, key.as_ref()))?.flag(),
+            found => Ok(found == Found::Hit),
+        }
+    }
+
+    /// Stores `value`, with no expiry.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.call(Request::with_value(Code::Put, key.as_ref(), value.as_ref())).map(drop)
+    }
+
+    /// Stores `value` until `ttl` has passed on the wall clock.
+    pub fn put_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.call(Request::with_value(Code::Put, key.as_ref(), value.as_ref()).ttl(ttl)).map(drop)
+    }
+
+    /// Stores `value` in the memory of `node`, one of [`Store::nodes`], or near it if that is full.
+    pub fn put_on_node(
+        &self,
+        node: usize,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<()> {
+        let unknown = || {
+            Error::new(
+                ErrorKind::InvalidInput,
+                format!("node {node} is not one of {:?}", self.nodes()),
+            )
+        };
+        let socket = self
+            .engine
+            .logs
+            .topology
+            .sockets()
+            .iter()
+            .position(|s| s.node == node)
+            .ok_or_else(unknown)?;
+        self.call_on(
+            Some(SocketId(socket)),
+            Request::with_value(Code::Put, key.as_ref(), value.as_ref()),
+        )
+        .map(drop)
+    }
+
+    /// Stores the pairs in order. It stops at the first error, and [`Error::completed`] then says
+    /// how many were stored.
+    pub fn put_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        pairs: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<()> {
+        let (mut pairs, mut progress, mut group) =
+            (pairs.into_iter().fuse(), Progress::default(), Vec::new());
+        let (mut stored, mut failure) = (0, None);
+        while failure.is_none() {
+            group.clear();
+            let mut bytes = 0;
+            // The pairs may own their values, so only a few large ones are taken at a time.
+            while group.len() < GROUP
+                && bytes < 1 << 20
+                && let Some(pair) = pairs.next()
+            {
+                bytes += pair.1.as_ref().len();
+                group.push(pair);
+            }
+            if group.is_empty() {
+                break;
+            }
+            let requests: Vec<_> = group
+                .iter()
+                .map(|(key, value)| Request::chained_put(key.as_ref(), value.as_ref()))
+                .collect();
+            self.run_all(&requests, &mut progress, |answer| match answer {
+                Ok(answer) => stored += usize::from(answer != Answer::Skipped),
+                Err(error) => failure = Some(error),
+            });
+        }
+        failure.map_or(Ok(()), |error| Err(error.after(stored)))
+    }
+
+    /// Stores `value` if `key` is absent. Returns whether it did.
+    pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
+        self.call(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()))?.flag()
+    }
+
+    /// Stores `value` if `key` holds `expected`, and keeps its expiry. Returns whether it did.
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<bool> {
+        self.call(
+            Request::with_value(Code::Swap, key.as_ref(), value.as_ref())
+                .expecting(expected.as_ref()),
+        )?
+        .flag()
+    }
+
+    /// Atomically reads, changes and writes `key`, and keeps its expiry. `None` is an absent key,
+    /// before and after. `change` runs with no lock held, and again if another write came between.
+    ///
+    /// ```
+    /// # let store = nibble_store::Store::open(nibble_store::Options::new().memory(64 << 20))?;
+    /// store.update("log", |value| value.get_or_insert_default().push(b'!'))?;
+    /// assert_eq!(store.get("log")?, Some(b"!".to_vec()));
+    /// # Ok::<(), nibble_store::Error>(())
+    /// ```
+    pub fn update<T>(
+        &self,
+        key: impl AsRef<[u8]>,
+        mut change: impl FnMut(&mut Option<Vec<u8>>) -> T,
+    ) -> Result<T> {
+        thread_local!(static BUFFERS: Cell<[Vec<u8>; 2]> = const { Cell::new([Vec::new(), Vec::new()]) });
+        let (key, [mut old, mut spare]) =
+            (key.as_ref(), BUFFERS.try_with(Cell::take).unwrap_or_default());
+        loop {
+            let mut new = self.get_into(key, &mut old)?.then(|| {
+                spare.clone_from(&old);
+                std::mem::take(&mut spare)
+            });
+            let (present, result) = (new.is_some(), change(&mut new));
+            let written = match (present, &new) {
+                (true, Some(new)) => self.compare_and_swap(key, &old, new)?,
+                (true, None) => {
+                    self.call(Request::new(Code::Delete, key).expecting(&old))?.flag()?
+                }
+                (false, Some(new)) => self.put_if_absent(key, new)?,
+                (false, None) => true,
+            };
+            spare = new.unwrap_or(spare);
+            if written {
+                if old.capacity().max(spare.capacity()) <= 64 << 10 {
+                    let _ = BUFFERS.try_with(|buffers| buffers.set([old, spare]));
+                }
+                return Ok(result);
+            }
+        }
+    }
+
+    /// Removes `key`. Returns whether it was there. This works on a full store.
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.call(Request::new(Code::Delete, key.as_ref()))?.flag()
+    }
+
+    /// Adds `by` to a value that is a decimal 64-bit integer, or to 0 if `key` is absent. Returns
+    /// the sum, and keeps the expiry.
+    pub fn increment(&self, key: impl AsRef<[u8]>, by: i64) -> Result<i64> {
+        self.call(Request::new(Code::Increment, key.as_ref()).number(by as u64))?.integer()
+    }
+
+    /// Adds `more` to the end of the value, or stores it if `key` is absent. Returns the new length,
+    /// and keeps the expiry.
+    pub fn append(&self, key: impl AsRef<[u8]>, more: impl AsRef<[u8]>) -> Result<usize> {
+        Ok(self.call(Request::with_value(Code::Append, key.as_ref(), more.as_ref()))?.integer()?
+            as usize)
+    }
+
+    /// Has `key` expire after `ttl`. Returns whether it was there.
+    pub fn expire(&self, key: impl AsRef<[u8]>, ttl: Duration) -> Result<bool> {
+        self.call(Request::new(Code::Expire, key.as_ref()).ttl(ttl))?.flag()
+    }
+
+    /// Has `key` never expire. Returns whether it was there.
+    pub fn persist(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.call(Request::new(Code::Expire, key.as_ref()))?.flag()
+    }
+
+    /// How long `key` has left.
+    pub fn ttl(&self, key: impl AsRef<[u8]>) -> Result<Ttl> {
+        self.call(Request::new(Code::TimeToLive, key.as_ref()))?.ttl()
+    }
+
+    /// Removes all keys, atomically.
+    pub fn clear(&self) -> Result<()> {
+        self.call(Request::new(Code::Clear, &[])).map(drop)
+    }
+
+    /// The keys that start with `prefix`. A key that is there throughout comes exactly once. One
+    /// that is added or removed meanwhile comes once or not at all.
+    pub fn scan(&self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<Vec<u8>>> {
+        page::keys(move |cursor| self.scan_page(cursor, prefix.as_ref()))
+    }
+
+    /// One step of [`Store::scan`].
+    pub fn scan_page(&self, cursor: Cursor, prefix: impl AsRef<[u8]>) -> Result<Page> {
+        nibble_layout::limits::check(prefix.as_ref().len(), 0)?;
+        Ok(self.engine.scan(cursor, prefix.as_ref()))
+    }
+
+    /// Runs a pipeline, and returns the result of each operation.
+    pub fn run(&self, pipeline: &Pipeline) -> Result<Vec<Result<Reply>>> {
+        let (requests, mut replies): (Vec<_>, _) =
+            (pipeline.requests().collect(), Vec::with_capacity(pipeline.len()));
+        for group in requests.chunks(GROUP) {
+            self.run_all(group, &mut Progress::default(), |answer| {
+                replies.push(answer.map(Answer::to_reply))
+            });
+        }
+        Ok(replies)
+    }
+
+    /// The store's counters.
+    pub fn stats(&self) -> Result<Stats> {
+        Ok(self.engine.stats())
+    }
+
+    /// The kernel's numbers for the NUMA nodes on which the store keeps data.
+    pub fn nodes(&self) -> Vec<usize> {
+        self.engine.logs.topology.sockets().iter().map(|socket| socket.node).collect()
+    }
+
+    /// The node in whose log the value of `key` lies.
+    pub fn node_of(&self, key: impl AsRef<[u8]>) -> Result<Option<usize>> {
+        let (logs, key) = (&self.engine.logs, key.as_ref());
+        let socket = Progress::default().block_on(|_| {
+            let guard = logs.epochs.pin();
+            let entry = Entry::lock(logs, &guard, self.engine.image().hash(key), key);
+            entry.map(|entry| entry.socket()).map_err(|_| Halt::Busy)
+        })?;
+        Ok(socket.map(|socket| logs.topology.sockets()[socket.0].node))
+    }
+}
+
+impl std::fmt::Debug for Store {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Store")
+            .field("memory", &self.engine.logs.plan.budget)
+            .finish_non_exhaustive()
+    }
+}

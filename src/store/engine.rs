@@ -1,0 +1,138 @@
+//! The parts of an open store, and the threads that work on it in the background.
+
+use super::counters::{self, Count};
+use super::growth::Growth;
+use super::keeper::Keeper;
+use super::lease::Leases;
+use super::log::Logs;
+use super::memory::Memory;
+use super::plan::Plan;
+use super::space::{Budget, Need};
+use super::{Options, janitor};
+use nibble_compactor::{Compactor, Usage};
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::image::Image;
+use nibble_layout::recency::COVERED;
+use nibble_numa::{SocketId, Topology};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
+
+/// An open store.
+pub(crate) struct Engine {
+    pub logs: Arc<Logs>,
+    pub leases: Leases,
+    pub(super) growth: Growth,
+    /// Segments that compactors have emptied.
+    pub(super) reclaimed: AtomicU64,
+    /// Connections, for the daemon to count.
+    pub clients: AtomicU64,
+    /// Whether nothing was written lately.
+    pub(super) quiet: AtomicBool,
+    pub(super) closing: AtomicBool,
+}
+
+/// The background threads. They stop when this is dropped.
+pub(super) struct Crew {
+    engine: Arc<Engine>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Engine {
+    pub(super) fn open(options: &Options, topology: Topology) -> Result<(Arc<Self>, Crew)> {
+        let invalid = |message| Error::new(ErrorKind::InvalidInput, message);
+        let plan = Plan::new(options, &topology)?;
+        let memory = Memory::new(&plan, options.hash, &topology)?;
+
+        let tables = memory.shape.directory_end() + plan.segments() * (size_of::<Usage>() + 16);
+        let recency = if plan.evicts { plan.budget / COVERED as u64 } else { 0 };
+        // Page tables take 8 bytes for each small page.
+        let fixed =
+            options.process_bytes + options.headroom + tables as u64 + recency + plan.budget / 512;
+        let least = fixed + (plan.segment * (4 * plan.capacities.len() + 2)) as u64;
+        if plan.budget < least {
+            let sockets = plan.capacities.len();
+            return Err(invalid(format!(
+                "{sockets} sockets need a memory budget of {} MiB or more",
+                (least >> 20) + 1
+            )));
+        }
+        let leases = Leases::new(options.lease_limit.unwrap_or(plan.budget / 2) as usize);
+        let budget = Budget::new(plan.budget - fixed);
+        let logs = Arc::new(Logs::new(plan, topology, memory, budget, options.headroom));
+        let (growth, reclaimed, clients, quiet, closing) = Default::default();
+        let engine = Arc::new(Self { logs, leases, growth, reclaimed, clients, quiet, closing });
+        engine.open_index()?;
+        Ok((engine.clone(), Crew::start(engine)?))
+    }
+
+    #[inline(always)]
+    pub fn image(&self) -> &Image {
+        self.logs.memory.image()
+    }
+
+    pub(super) fn total(&self, count: Count) -> u64 {
+        counters::total(&self.logs.epochs, count)
+    }
+
+    /// Gives back the memory of a store that will not be used again. Idle clients would otherwise
+    /// keep it, through their mappings. Views keep the log.
+    pub fn abandon(&self) {
+        let memory = &self.logs.memory;
+        self.leases.reap(&self.logs, true);
+        for region in
+            [memory.index()].into_iter().chain((self.leases.pinned().0 == 0).then(|| memory.log()))
+        {
+            region.release(0..region.memory().len());
+        }
+    }
+
+    /// Whether the oldest waiter would get `need` if it tried now.
+    pub(super) fn can_meet(&self, need: Need) -> bool {
+        let in_a_head = |span| self.logs.head_with_room(SocketId(0), span).is_some();
+        self.logs.budget.available() >= need.bytes || need.record.is_some_and(in_a_head)
+    }
+}
+
+/// Starts a thread whose panic ends the process: it means a broken invariant, and writers would
+/// otherwise wait for that thread for ever.
+pub(crate) fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let guarded = || {
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+            std::process::abort();
+        }
+    };
+    std::thread::Builder::new()
+        .name(name)
+        .spawn(guarded)
+        .map_err(|cause| Error::os("start a thread", cause))
+}
+
+impl Crew {
+    fn start(engine: Arc<Engine>) -> Result<Self> {
+        let mut crew = Self { engine: engine.clone(), threads: Vec::new() };
+        for socket in engine.logs.plan.sockets() {
+            let (keeper, logs) = (Keeper::new(engine.clone(), socket), engine.logs.clone());
+            crew.threads.push(spawn(format!("compactor-{}", socket.0), move || {
+                logs.topology.pin_thread(socket);
+                Compactor::new(keeper).run();
+            })?);
+        }
+        crew.threads.push(spawn("janitor".into(), move || janitor::run(&engine))?);
+        crew.engine
+            .logs
+            .budget
+            .set_crew(crew.threads.iter().map(|thread| thread.thread().clone()).collect());
+        Ok(crew)
+    }
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        self.engine.closing.store(true, Relaxed);
+        for thread in self.threads.drain(..) {
+            thread.thread().unpark();
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,405 @@
+//! A key under its lock: the only way to read a record as plain bytes, or to change one.
+//!
+//! While the lock is held, the key's record is live, so it is not freed, and no one else changes it.
+//! Each method either succeeds or changes nothing that a reader can see.
+
+use super::counters::{Count, Counters};
+use super::log::{Draft, HeadId, Logs, Pin};
+use nibble_compactor::Guard;
+use nibble_layout::Offset;
+use nibble_layout::bytes::SharedBytes;
+use nibble_layout::error::Error;
+use nibble_layout::hash::Hash;
+use nibble_layout::index::{Locked, Slot};
+use nibble_layout::record::{Expiry, Extent, Header, Record};
+use nibble_numa::SocketId;
+use std::sync::Arc;
+
+const LIVE: &str = "a live record is well formed";
+
+/// Why an operation must let go of its lock and its epoch, and start over.
+#[derive(Debug)]
+pub(crate) enum Stall {
+    /// The key's partition is being rebuilt.
+    Frozen,
+    /// Both of the key's buckets are full.
+    Crowded,
+    /// The head has no room for a record of this many bytes.
+    Head(usize),
+    /// The request's value must be copied into a draft.
+    Stage,
+    /// An empty draft of at least this many bytes is needed.
+    Draft(usize),
+    /// The request is about the whole store.
+    Global,
+    /// It has failed for good.
+    Failed(Error),
+}
+
+impl From<Error> for Stall {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// A locked key, present or not.
+pub(crate) struct Entry<'a> {
+    logs: &'a Logs,
+    log: SharedBytes,
+    counters: &'a Counters,
+    lock: Locked<'a>,
+    hash: Hash,
+    key: &'a [u8],
+    found: Option<(Slot<'a>, Record)>,
+}
+
+impl<'a> Entry<'a> {
+    /// Locks `key`. If it has expired, it is removed first.
+    #[inline(always)]
+    pub fn lock(
+        logs: &'a Logs,
+        guard: &'a Guard<'_, Counters>,
+        hash: Hash,
+        key: &'a [u8],
+    ) -> Result<Self, Stall> {
+        let log = logs.memory.image().log();
+        Self::lock_where(logs, guard, hash, |at| {
+            logs.memory.image().prefetch_record(at);
+            Record::with_key(log, at, key)
+        })
+        .map(|mut entry| {
+            entry.key = key;
+            entry
+        })
+    }
+
+    /// Locks the key with this hash whose record `accept` takes.
+    #[inline(always)]
+    pub fn lock_where(
+        logs: &'a Logs,
+        guard: &'a Guard<'_, Counters>,
+        hash: Hash,
+        accept: impl FnMut(Offset) -> Option<Record>,
+    ) -> Result<Self, Stall> {
+        let image = logs.memory.image();
+        let Some(lock) = image.index().lock(hash) else { return Err(Stall::Frozen) };
+        let (log, found) = (image.log(), lock.find(accept));
+        let key = found.map_or(&[][..], |(_, record)| {
+            let (at, len) = record.key();
+            // SAFETY: a key never changes, and its segment outlasts the epoch that `guard` holds.
+            unsafe { log.slice(at, len) }
+        });
+        let mut entry = Self { logs, log, counters: guard.local(), lock, hash, key, found };
+        if entry.expiry().has_passed() {
+            entry.remove();
+            entry.count(Count::Expired, 1);
+        }
+        Ok(entry)
+    }
+
+    #[inline(always)]
+    pub fn count(&self, count: Count, amount: usize) {
+        self.counters.add(count, amount as i64);
+    }
+
+    #[inline(always)]
+    pub fn record(&self) -> Option<Record> {
+        self.found.map(|(_, record)| record)
+    }
+
+    #[inline(always)]
+    pub fn value(&self) -> Option<&[u8]> {
+        let (at, len) = self.record()?.value(self.log).expect(LIVE);
+        // SAFETY: the value changes only under this lock, through `&mut self`.
+        Some(unsafe { self.log.slice(at, len) })
+    }
+
+    #[inline(always)]
+    pub fn expiry(&self) -> Expiry {
+        self.record().map_or(Expiry::NEVER, |record| record.expiry(self.log).expect(LIVE))
+    }
+
+    pub fn extent(&self) -> Option<Extent> {
+        self.record()?.extent(self.log)
+    }
+
+    /// The socket on which the value lies.
+    pub fn socket(&self) -> Option<SocketId> {
+        Some(self.logs.plan.socket_of(self.record()?.value(self.log)?.0))
+    }
+
+    /// Counts as a use of the key, if the store is a cache.
+    #[inline(always)]
+    pub fn touch(&self) {
+        if let Some(record) = self.record() {
+            self.logs.memory.image().recency().mark(record.at);
+        }
+    }
+
+    /// The record, if it may be updated in place to `len` bytes and `expiry`.
+    #[inline(always)]
+    fn mutable(&self, len: usize, expiry: Expiry) -> Option<Record> {
+        self.record().filter(|record| {
+            !record.is_indirect()
+                && len <= record.room().1
+                && (expiry == Expiry::NEVER || record.can_expire())
+                && !self.logs.holds(self.logs.plan.segment_of(record.at)).is_held()
+        })
+    }
+
+    /// Keeps the first `keep` bytes of the value, and puts `bytes` after them. The result must be
+    /// short enough to lie in a record.
+    #[inline(always)]
+    pub fn write(
+        &mut self,
+        keep: usize,
+        bytes: &[u8],
+        expiry: Expiry,
+        head: HeadId,
+    ) -> Result<(), Stall> {
+        let len = keep + bytes.len();
+        let Some(mut record) = self.mutable(len, expiry) else {
+            return self.write_anew(keep, bytes, expiry, head);
+        };
+        let (room, room_len) = record.room();
+        let (old_slack, slack) = (record.slack(self.log).expect(LIVE), room_len - len);
+        self.lock.invalidate();
+        // SAFETY: we hold the key's lock, no pin is on the segment, and the bytes fit the room.
+        unsafe {
+            self.log.write(room + keep, bytes);
+            if slack | old_slack != 0 {
+                record.write_slack(self.log, slack);
+                let change = slack as i64 - old_slack as i64;
+                self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(change);
+                self.counters.add(Count::Payload, -change);
+                self.found = self.found.map(|(slot, _)| (slot, record));
+            }
+        }
+        self.write_expiry(record, expiry);
+        self.touch();
+        self.count(Count::InPlace, 1);
+        Ok(())
+    }
+
+    /// Like `write`, but always in a new record.
+    #[inline(always)]
+    pub fn write_anew(
+        &mut self,
+        keep: usize,
+        bytes: &[u8],
+        expiry: Expiry,
+        head: HeadId,
+    ) -> Result<(), Stall> {
+        let old = self.extent();
+        self.append_record(
+            Header::inline(self.key.len(), keep + bytes.len(), expiry),
+            keep,
+            bytes,
+            expiry,
+            head,
+        )?;
+        if let Some(old) = old {
+            self.logs.set_extent_owner(old.at, None);
+        }
+        Ok(())
+    }
+
+    /// Makes the contents of `draft` the value.
+    pub fn adopt(&mut self, draft: &Draft, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+        let old = self.extent();
+        self.point_at(draft.extent(), expiry, head)?;
+        self.logs.set_extent_owner(draft.extent().at, Some(self.hash));
+        if let Some(old) = old {
+            self.logs.set_extent_owner(old.at, None);
+        }
+        Ok(())
+    }
+
+    /// Describes `extent` in the key's record. Pins hold extents, so that can be done in place.
+    fn point_at(&mut self, extent: Extent, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+        match self
+            .record()
+            .filter(|r| r.is_indirect() && (expiry == Expiry::NEVER || r.can_expire()))
+        {
+            Some(record) => {
+                self.repoint(record, extent);
+                self.write_expiry(record, expiry);
+                self.touch();
+                Ok(())
+            }
+            None => self.append_record(
+                Header::indirect(self.key.len(), expiry),
+                0,
+                &extent.encode(),
+                expiry,
+                head,
+            ),
+        }
+    }
+
+    fn repoint(&mut self, record: Record, extent: Extent) {
+        self.lock.invalidate();
+        self.book_value(record, -1);
+        // SAFETY: we hold the key's lock, and no one borrows the room of an indirect record.
+        unsafe { self.log.write(record.room().0, &extent.encode()) };
+        self.book_value(record, 1);
+    }
+
+    /// Adds `bytes` to a value whose extent has room for them. Returns false if it has none.
+    pub fn extend_extent(&mut self, bytes: &[u8]) -> bool {
+        let fits = |extent: &Extent| extent.len as usize + bytes.len() <= extent.capacity as usize;
+        let Some((record, extent)) = self.record().zip(self.extent().filter(fits)) else {
+            return false;
+        };
+        // SAFETY: we hold the key's lock, and pins reach no further than the present value.
+        unsafe { self.log.write(extent.at + extent.len as usize, bytes) };
+        self.repoint(record, Extent { len: extent.len + bytes.len() as u32, ..extent });
+        true
+    }
+
+    /// Moves the value's extent down over a gap of up to `most` bytes, if nothing holds it.
+    pub fn slide_extent(&mut self, most: usize) {
+        let Some((record, extent)) = self.record().zip(self.extent()) else { return };
+        let Some((at, left)) = self.logs.begin_slide(extent.at, most) else { return };
+        let [from, to] =
+            [extent.at, at].map(|at| self.log.address(at, extent.len as usize).expect(LIVE));
+        // SAFETY: we hold the key's lock, no pin is on the extent, and the gap is now part of it.
+        unsafe { std::ptr::copy(from, to, extent.len as usize) };
+        self.repoint(record, Extent { at, ..extent });
+        self.logs.end_purge(self.logs.plan.socket_of(at), left);
+    }
+
+    /// Changes when the key, which must be present, expires.
+    pub fn set_expiry(&mut self, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+        match self.record().filter(|record| expiry == Expiry::NEVER || record.can_expire()) {
+            Some(record) => {
+                self.lock.invalidate();
+                self.write_expiry(record, expiry);
+                Ok(())
+            }
+            None => self.relocate(expiry, head),
+        }
+    }
+
+    #[inline(always)]
+    fn write_expiry(&self, record: Record, expiry: Expiry) {
+        // SAFETY: we hold the key's lock, and no one borrows the field.
+        unsafe { record.write_expiry(self.log, expiry) };
+        if expiry != Expiry::NEVER {
+            self.logs.usage(self.logs.plan.segment_of(record.at)).note_expiry(expiry.0);
+        }
+    }
+
+    /// Moves the record, which must be present, to `head`. An extent stays where it is.
+    #[inline(always)]
+    pub fn relocate(&mut self, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+        if let Some(extent) = self.extent() {
+            return self.append_record(
+                Header::indirect(self.key.len(), expiry),
+                0,
+                &extent.encode(),
+                expiry,
+                head,
+            );
+        }
+        let len = self.value().map_or(0, <[u8]>::len);
+        self.append_record(Header::inline(self.key.len(), len, expiry), len, &[], expiry, head)
+    }
+
+    /// Appends a record whose room holds `keep` bytes of the old value and then `bytes`, and points
+    /// the index at it.
+    #[inline(always)]
+    fn append_record(
+        &mut self,
+        header: Header,
+        keep: usize,
+        bytes: &[u8],
+        expiry: Expiry,
+        head: HeadId,
+    ) -> Result<(), Stall> {
+        let slot = self.found.map(|(slot, _)| slot).or_else(|| self.lock.claim());
+        let Some(slot) = slot else { return Err(Stall::Crowded) };
+        let span = self.logs.plan.span(header.size());
+        let Some(at) = self.logs.allocate(head, span) else {
+            if self.found.is_none() {
+                self.lock.remove(slot);
+            }
+            return Err(Stall::Head(span));
+        };
+        let record = Record { at, header };
+        let (room, room_len) = record.room();
+        assert_eq!(keep + bytes.len(), room_len);
+        // SAFETY: the head gave these bytes to us alone.
+        unsafe {
+            record.write_front(self.log, self.key);
+            if keep > 0 {
+                self.log.write(room, &self.value().unwrap_or_default()[..keep]);
+            }
+            self.log.write(room + keep, bytes);
+        }
+        self.write_expiry(record, expiry);
+        self.lock.set(slot, at);
+        self.book_value(record, 1);
+        self.count(
+            if head == self.logs.survivors_of(self.logs.head(head).socket) {
+                Count::Copied
+            } else {
+                Count::Appended
+            },
+            span,
+        );
+        match self.found.replace((slot, record)) {
+            Some((_, old)) => self.bury(old),
+            None => self.count(Count::Keys, 1),
+        }
+        Ok(())
+    }
+
+    /// Removes the key. Returns whether it was there.
+    #[inline(always)]
+    pub fn remove(&mut self) -> bool {
+        let extent = self.extent();
+        let Some((slot, record)) = self.found.take() else { return false };
+        self.lock.remove(slot);
+        self.bury(record);
+        self.counters.add(Count::Keys, -1);
+        if let Some(extent) = extent {
+            self.logs.set_extent_owner(extent.at, None);
+        }
+        true
+    }
+
+    /// Pins the value of a key that is present.
+    pub fn pin(&mut self, logs: &Arc<Logs>, head: HeadId) -> Result<Pin, Stall> {
+        loop {
+            // SAFETY: we hold the key's lock, so its record is live.
+            match unsafe { Pin::new(logs, self.record().expect("the key is present")) } {
+                Some(pin) => return Ok(pin),
+                // Its segment is being emptied. An open one is not.
+                None => self.relocate(self.expiry(), head)?,
+            }
+        }
+    }
+
+    /// Counts a record's key and value as live, or with a `sign` of -1 as no longer live.
+    #[inline(always)]
+    fn book_value(&self, record: Record, sign: i64) {
+        self.counters.add(
+            Count::Payload,
+            sign * (record.key().1 + record.value(self.log).expect(LIVE).1) as i64,
+        );
+        if let Some(extent) = record.extent(self.log) {
+            self.logs
+                .usage(self.logs.plan.segment_of(record.at))
+                .attach(sign * i64::from(extent.capacity));
+        }
+    }
+
+    /// Counts as dead a record that the index no longer points to.
+    #[inline(always)]
+    fn bury(&self, record: Record) {
+        self.book_value(record, -1);
+        let live = self.logs.plan.span(record.header.size()) - record.slack(self.log).expect(LIVE);
+        self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(live as i64);
+    }
+}

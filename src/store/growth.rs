@@ -1,0 +1,297 @@
+//! Keeps the index about as large as its keys need.
+//!
+//! All tables have the same number of rows. Growth adds rows, and each partition then spreads over
+//! them by itself: when the janitor comes to it, or sooner if a writer finds it crowded.
+
+use super::Engine;
+use super::counters::Count;
+use super::space::{Halt, Need, Progress};
+use nibble_layout::Offset;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::hash::Hash;
+use nibble_layout::index::{Bucket, Frozen, MAX_ROWS, PartitionId, SLOTS};
+use nibble_layout::record::Record;
+use nibble_layout::sync::Backoff;
+use std::ops::Range;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Mutex, MutexGuard};
+
+const MIN_ROWS: usize = 2;
+/// Above this load the index grows, if the memory is at hand.
+const GROW_LOAD: f64 = 0.88;
+/// Above this load a writer waits for the memory.
+const WAIT_LOAD: f64 = 0.93;
+/// Below this load a key's share of the index nears 13 bytes, and the index shrinks,
+const SHRINK_LOAD: f64 = 0.63;
+/// to this load.
+const SHRUNK_LOAD: f64 = 0.78;
+/// How many buckets the first search for a displacement looks at, and how many the last.
+const SHALLOW: usize = 2 * SLOTS;
+const DEEP: usize = 1024;
+/// How many records ahead a rebuild prefetches.
+const AHEAD: usize = 24;
+
+/// The size of the index.
+#[derive(Default)]
+pub(super) struct Growth {
+    /// The rows that partitions may use.
+    rows: AtomicUsize,
+    /// Held while `rows` changes, and by `clear`. It holds the number of keys at the last change.
+    resizing: Mutex<u64>,
+    pub rebuilds: AtomicUsize,
+}
+
+impl Engine {
+    fn rows(&self) -> usize {
+        // Pairs with the release in `add_rows`.
+        self.growth.rows.load(Acquire)
+    }
+
+    fn partitions(&self) -> impl Iterator<Item = PartitionId> + use<> {
+        (0..self.image().index().directory.len()).map(PartitionId)
+    }
+
+    fn rows_of(&self, partition: PartitionId) -> usize {
+        self.image().index().directory[partition.0].rows()
+    }
+
+    pub(super) fn index_slots(&self) -> usize {
+        self.rows() * self.logs.memory.shape.partitions() * SLOTS
+    }
+
+    pub(super) fn index_bytes(&self) -> usize {
+        self.bytes_of(0..self.rows())
+    }
+
+    fn load(&self) -> f64 {
+        self.total(Count::Keys) as f64 / self.index_slots() as f64
+    }
+
+    fn rows_for(&self, keys: f64, load: f64) -> usize {
+        (keys / load / (self.logs.memory.shape.partitions() * SLOTS) as f64).ceil() as usize
+    }
+
+    /// The whole pages that `rows` add to one table.
+    fn pages_of(&self, table: usize, rows: Range<usize>) -> Range<usize> {
+        let (plan, start) = (&self.logs.plan, self.logs.memory.shape.table_at(table));
+        let end_of = |rows: usize| {
+            start + (rows * plan.grid.columns * size_of::<Bucket>()).next_multiple_of(plan.page)
+        };
+        end_of(rows.start)..end_of(rows.end)
+    }
+
+    fn bytes_of(&self, rows: Range<usize>) -> usize {
+        self.pages_of(0, rows).len() * self.logs.plan.grid.tables
+    }
+
+    /// Gives a new index its first rows.
+    pub(super) fn open_index(&self) -> Result<()> {
+        assert!(self.logs.budget.charge(self.bytes_of(0..MIN_ROWS) as u64, None));
+        self.add_rows(0..MIN_ROWS)?;
+        self.image().index().directory.iter().for_each(|partition| partition.open(MIN_ROWS));
+        Ok(())
+    }
+
+    /// Makes rows resident that the caller has charged, and lets partitions use them.
+    fn add_rows(&self, rows: Range<usize>) -> Result<()> {
+        self.logs.make_resident_fit();
+        for table in 0..self.logs.plan.grid.tables {
+            // From the start of the last huge page, which may be complete now.
+            let Range { start, end } = self.pages_of(table, rows.clone());
+            if let Err(cause) =
+                self.logs.memory.index().commit(start & !(nibble_layout::HUGE_PAGE - 1)..end)
+            {
+                self.drop_rows(rows);
+                return Err(Error::os("grow the index", cause));
+            }
+        }
+        self.growth.rows.store(rows.end, Release);
+        Ok(())
+    }
+
+    fn drop_rows(&self, rows: Range<usize>) {
+        for table in 0..self.logs.plan.grid.tables {
+            self.logs.memory.index().release(self.pages_of(table, rows.clone()));
+        }
+        self.logs.budget.release(self.bytes_of(rows) as u64);
+    }
+
+    /// The rows that the index needs if the budget fills up with records like those it holds.
+    fn final_rows(&self) -> usize {
+        let (keys, payload) =
+            (self.total(Count::Keys).max(1) as f64, self.total(Count::Payload) as f64);
+        let header_and_slot = 3.0 + 8.0 / GROW_LOAD;
+        self.rows_for(
+            self.logs.budget.limit() as f64 / (payload / keys + header_and_slot),
+            GROW_LOAD + 0.02,
+        )
+    }
+
+    /// Adds a quarter to the rows, or less if the budget will be full before they are.
+    fn grow(
+        &self,
+        seen: usize,
+        mut pay: impl FnMut(usize) -> Result<bool, Halt>,
+    ) -> Result<bool, Halt> {
+        let mut keys_then = self.growth.resizing.try_lock().map_err(|_| Halt::Busy)?;
+        if self.rows() != seen {
+            return Ok(true);
+        }
+        let grid = self.logs.plan.grid;
+        // In steps of a thirty-second, so that a waiter's need does not change with each key.
+        let step = seen / 32 + 1;
+        let more =
+            self.final_rows().saturating_sub(seen).next_multiple_of(step).min(seen / 4).max(step);
+        let rows = seen..(seen + more).min(MAX_ROWS).min(grid.table_buckets / grid.columns);
+        if rows.is_empty() || !pay(self.bytes_of(rows.clone()))? {
+            return Ok(false);
+        }
+        self.add_rows(rows)?;
+        *keys_then = self.total(Count::Keys);
+        self.logs.budget.wake_janitor();
+        Ok(true)
+    }
+
+    fn grow_if_worthwhile(&self, rows: usize) -> bool {
+        let at_hand = |bytes| Ok(self.logs.budget.charge(bytes as u64, None));
+        self.load() >= GROW_LOAD
+            && self.final_rows() > rows
+            && matches!(self.grow(rows, at_hand), Ok(true))
+    }
+
+    /// Frees a slot for a key whose buckets are both full.
+    pub(super) fn make_slot(&self, hash: Hash, progress: &mut Progress) -> Result<(), Halt> {
+        let index = self.image().index();
+        let displace = |effort| {
+            // The epoch keeps the rows from being given back while a stale search locks one.
+            let _guard = self.logs.epochs.pin();
+            index.make_room(hash, effort)
+        };
+        let (partition, rows) = (index.partition_of(hash), self.rows());
+        if displace(SHALLOW) {
+            return Ok(());
+        } else if self.rows_of(partition) < rows {
+            return if self.spread(partition) { Ok(()) } else { Err(Halt::Busy) };
+        }
+        let can_do_without = || self.load() < WAIT_LOAD || self.final_rows() <= rows;
+        if self.grow_if_worthwhile(rows) || can_do_without() && displace(DEEP) {
+            return Ok(());
+        }
+        // Only keys made to collide crowd a large index that is mostly empty. Growth cannot help.
+        if self.load() < 0.25 && rows > 64 {
+            return Err(Error::new(
+                ErrorKind::Full,
+                "too many keys have the same hash; use --hash sip",
+            )
+            .into());
+        }
+        let wait = |bytes| {
+            progress.obtain(&self.logs.budget, Need::bytes(bytes), |charge| {
+                Ok(charge(bytes as u64).then_some(true))
+            })
+        };
+        match self.grow(rows, wait) {
+            Ok(false) | Err(Halt::Failed(_)) if displace(DEEP) => Ok(()),
+            Ok(false) => {
+                Err(Error::new(ErrorKind::Full, "the index has reached its largest size").into())
+            }
+            grown => grown.map(drop),
+        }
+    }
+
+    /// Has a partition use all the rows. Returns false if another thread is rebuilding it.
+    fn spread(&self, partition: PartitionId) -> bool {
+        let Some(frozen) = self.image().index().freeze(partition) else { return false };
+        // Read after freezing: a shrink lowers the rows before it freezes anything.
+        let rows = self.rows();
+        if frozen.rows() < rows && !self.rebuild(frozen, rows) {
+            // Bad luck in a small partition. More rows will place its keys differently.
+            let _ = self.grow(rows, |bytes| Ok(self.logs.budget.charge(bytes as u64, None)));
+        }
+        true
+    }
+
+    fn freeze(&self, partition: PartitionId) -> Frozen<'_> {
+        let mut backoff = Backoff::default();
+        loop {
+            match self.image().index().freeze(partition) {
+                Some(frozen) => return frozen,
+                None => backoff.wait(),
+            }
+        }
+    }
+
+    fn rebuild(&self, frozen: Frozen<'_>, rows: usize) -> bool {
+        let (image, log, offsets) = (self.image(), self.image().log(), frozen.offsets());
+        let entries = offsets.iter().enumerate().map(|(nth, &at)| {
+            let ahead = offsets.get(nth + AHEAD).copied().unwrap_or(Offset(0));
+            log.prefetch(ahead);
+            log.prefetch(ahead + 18);
+            let (key, len) = Record::read(log, at).expect("an entry points to a record").key();
+            // SAFETY: a key never changes, and no record of a frozen partition dies.
+            (image.hash(unsafe { log.slice(key, len) }), at)
+        });
+        self.growth.rebuilds.fetch_add(1, Relaxed);
+        frozen.rebuild(rows, entries)
+    }
+
+    /// Grows the index ahead of the writers. `go_on` is asked between partitions.
+    pub(super) fn tend_index(&self, go_on: impl Fn() -> bool) {
+        self.grow_if_worthwhile(self.rows());
+        for partition in
+            self.partitions().filter(|&id| self.rows_of(id) < self.rows()).take_while(|_| go_on())
+        {
+            self.spread(partition);
+        }
+    }
+
+    fn resizing(&self) -> MutexGuard<'_, u64> {
+        self.growth.resizing.lock().expect("no holder panics")
+    }
+
+    /// Gives back the rows that deletes have made needless. Returns whether there were any.
+    pub(super) fn shrink_index(&self) -> bool {
+        let mut keys_then = self.resizing();
+        let (keys, old) = (self.total(Count::Keys), self.rows());
+        let mut rows = self.rows_for(keys as f64, SHRUNK_LOAD).max(MIN_ROWS);
+        // Small partitions fill unevenly, and may need their rows even at a low load.
+        if self.load() >= SHRINK_LOAD || keys * 20 >= *keys_then * 19 || rows >= old {
+            return false;
+        }
+        *keys_then = keys;
+        self.growth.rows.store(rows, Release);
+        for partition in self.partitions() {
+            while let frozen = self.freeze(partition)
+                && frozen.rows() > rows
+                && !self.rebuild(frozen, rows)
+            {
+                rows = (rows + rows / 16 + 1).min(old);
+                self.growth.rows.store(rows, Release);
+            }
+        }
+        // A writer that saw the old size may still lock a row beyond the new one, for a moment.
+        self.logs.epochs.synchronize();
+        self.drop_rows(rows..old);
+        rows < old
+    }
+
+    /// Removes all keys in one step: no reader sees some gone and, later, others still there.
+    pub fn clear(&self) {
+        let mut keys_then = self.resizing();
+        let mut frozen: Vec<_> =
+            self.partitions().map(|partition| self.freeze(partition)).collect();
+        frozen.iter_mut().for_each(Frozen::shut_out_readers);
+        frozen.iter_mut().for_each(Frozen::empty);
+        self.logs.kill_all();
+        let guard = self.logs.epochs.pin();
+        for count in [Count::Keys, Count::Payload] {
+            guard.local().add(count, -(self.total(count) as i64));
+        }
+        guard.local().add(Count::Writes, 1);
+        *keys_then = (*keys_then).max(1);
+        drop(frozen);
+        self.logs.budget.new_round();
+        self.logs.budget.wake_compactors();
+    }
+}

@@ -1,0 +1,47 @@
+//! The thread that does a store's slow chores: sizing the index, ending leases, returning memory.
+
+use super::Engine;
+use super::counters::Count;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+const TICK: Duration = Duration::from_millis(200);
+/// A store that saw no write for this long gives back all the memory that it can.
+const QUIET: Duration = Duration::from_secs(1);
+/// Stray pages are looked for once in this many seconds.
+const STRAY_PERIOD: u32 = 10;
+
+pub(super) fn run(engine: &Engine) {
+    let (logs, budget) = (&engine.logs, &engine.logs.budget);
+    let (mut last_second, mut seconds, mut last_writes) = (Instant::now(), 0, 0);
+    let is_open = || !engine.closing.load(Relaxed);
+    while is_open() {
+        engine.tend_index(|| is_open() && !budget.compactors_are_spent());
+
+        let round = budget.round();
+        let last_word = budget.compactors_are_spent();
+        if engine.leases.reap(logs, last_word) {
+            budget.new_round();
+        } else if last_word
+            && !engine.shrink_index()
+            && budget.oldest().is_some_and(|(_, need)| !engine.can_meet(need))
+        {
+            budget.report_spent(logs.plan.capacities.len(), round);
+        } else if last_word {
+            budget.new_round();
+        }
+
+        if last_second.elapsed() >= QUIET {
+            let writes = engine.total(Count::Writes);
+            engine.quiet.store(writes == last_writes, Relaxed);
+            engine.shrink_index();
+            logs.drop_cached(if writes == last_writes { 0 } else { budget.cached() / 2 });
+            (last_second, seconds, last_writes) =
+                (Instant::now(), (seconds + 1) % STRAY_PERIOD, writes);
+            if seconds == 0 {
+                logs.drop_strays();
+            }
+        }
+        std::thread::park_timeout(TICK);
+    }
+}

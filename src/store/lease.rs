@@ -1,0 +1,129 @@
+//! Leases: values that stay in place for as long as any process has a view of them.
+//!
+//! For each view, the daemon opens the log anew, puts an open-file-description lock on the value's
+//! first byte, and sends the descriptor to the client, which maps the value through it. The kernel
+//! drops the lock with the last mapping, in whichever process that is and however it ends.
+
+use super::log::{Logs, Pin, Unit};
+use nibble_layout::Offset;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nix::fcntl::{FcntlArg, fcntl};
+use std::collections::BTreeMap;
+use std::os::fd::OwnedFd;
+use std::sync::{Mutex, MutexGuard};
+use std::time::Instant;
+
+/// The most values that can be leased at once. The kernel keeps a file's locks in a plain list.
+const MAX_VALUES: usize = 4096;
+/// Looking for ended leases takes one part in this many of the time, at most.
+const REAP_SHARE: u32 = 10;
+
+#[derive(Default)]
+struct Table {
+    values: BTreeMap<Offset, Pin>,
+    /// The segments and extents that they keep, each with its number of values.
+    units: BTreeMap<Unit, usize>,
+    pinned: usize,
+    next_reap: Option<Instant>,
+}
+
+pub(crate) struct Leases {
+    pub limit: usize,
+    table: Mutex<Table>,
+}
+
+fn first_byte(at: Offset, kind: i32) -> libc::flock {
+    libc::flock {
+        l_type: kind as i16,
+        l_whence: libc::SEEK_SET as i16,
+        l_start: at.0 as i64,
+        l_len: 1,
+        l_pid: 0,
+    }
+}
+
+impl Leases {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, table: Mutex::default() }
+    }
+
+    fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock().expect("no holder panics")
+    }
+
+    /// Keeps `pin` until the returned descriptor, its copies and its mappings are all gone.
+    pub fn grant(&self, logs: &Logs, pin: Pin) -> Result<OwnedFd> {
+        let mut table = self.table();
+        if self.admit(&table, &pin).is_err() {
+            table.reap(logs, false);
+            self.admit(&table, &pin)?;
+        }
+        let file = logs
+            .memory
+            .log()
+            .open_read_only()
+            .map_err(|cause| Error::os("open the log for a view", cause))?;
+        fcntl(&file, FcntlArg::F_OFD_SETLK(&first_byte(pin.at(), libc::F_RDLCK)))
+            .map_err(|cause| Error::os("lock a value for a view", cause))?;
+        let unit = pin.unit();
+        if table.values.insert(pin.at(), pin).is_none() {
+            let values = table.units.entry(unit).or_default();
+            *values += 1;
+            table.pinned += if *values == 1 { unit.len } else { 0 };
+        }
+        Ok(file)
+    }
+
+    fn admit(&self, table: &Table, pin: &Pin) -> Result<()> {
+        let more = if table.units.contains_key(&pin.unit()) { 0 } else { pin.unit().len };
+        let message = if table.pinned + more > self.limit {
+            let (pinned, limit) = (table.pinned, self.limit);
+            format!(
+                "views pin {pinned} bytes, this one would add {more}, and the limit is {limit}; drop some, or raise --lease-limit"
+            )
+        } else if table.values.len() >= MAX_VALUES && !table.values.contains_key(&pin.at()) {
+            format!("{MAX_VALUES} values have views, which is the limit; drop some")
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(ErrorKind::Limit, message))
+    }
+
+    /// Ends the leases that no one holds. Returns whether there were any.
+    pub fn reap(&self, logs: &Logs, urgent: bool) -> bool {
+        self.table().reap(logs, urgent)
+    }
+
+    /// The number of leased values, and the bytes that they pin.
+    pub fn pinned(&self) -> (usize, usize) {
+        let table = self.table();
+        (table.values.len(), table.pinned)
+    }
+}
+
+impl Table {
+    fn reap(&mut self, logs: &Logs, urgent: bool) -> bool {
+        let start = Instant::now();
+        // A short table is quick to look through, so no view is refused for one that has ended.
+        if !urgent && self.values.len() > 256 && self.next_reap.is_some_and(|next| start < next) {
+            return false;
+        }
+        let before = self.values.len();
+        self.values.retain(|&at, pin| {
+            let mut lock = first_byte(at, libc::F_WRLCK);
+            let asked = fcntl(logs.memory.log().descriptor(), FcntlArg::F_OFD_GETLK(&mut lock));
+            let held = asked.is_err() || i32::from(lock.l_type) != libc::F_UNLCK;
+            if !held && let Some(values) = self.units.get_mut(&pin.unit()) {
+                *values -= 1;
+                if *values == 0 {
+                    self.units.remove(&pin.unit());
+                    self.pinned -= pin.unit().len;
+                }
+            }
+            held
+        });
+        let ended = before - self.values.len();
+        self.next_reap = (ended == 0).then(|| start + start.elapsed() * REAP_SHARE);
+        ended > 0
+    }
+}

@@ -1,0 +1,177 @@
+//! Heads: the open segments to which records are appended.
+//!
+//! A core has its own head where the budget allows. Threads migrate and cores may share, so room is
+//! taken atomically. A writer stays pinned until its record is complete and in the index, and a
+//! sealed segment is left alone until that epoch has passed.
+
+use super::Logs;
+use crate::store::space::{Halt, Need, Progress};
+use nibble_compactor::{Origin, SegmentId, State};
+use nibble_layout::Offset;
+use nibble_numa::{CoreId, SocketId};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::{Mutex, MutexGuard};
+
+const CLOSED: u64 = u32::MAX as u64;
+
+/// The number of a head, across all sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct HeadId(pub(super) usize);
+
+/// One head.
+pub(crate) struct Head {
+    /// `segment << 32 | bytes used`, or `CLOSED`.
+    tip: AtomicU64,
+    /// Held while the head changes its segment. Heads are locked in the order of their numbers.
+    turning: Mutex<()>,
+    pub socket: SocketId,
+}
+
+fn split(tip: u64) -> Option<(SegmentId, usize)> {
+    (tip != CLOSED).then_some((SegmentId((tip >> 32) as usize), tip as u32 as usize))
+}
+
+impl Head {
+    pub(super) fn new(socket: SocketId) -> Self {
+        Self { tip: AtomicU64::new(CLOSED), turning: Mutex::new(()), socket }
+    }
+
+    /// The open segment, and how much of it is used.
+    pub fn tip(&self) -> Option<(SegmentId, usize)> {
+        split(self.tip.load(Acquire))
+    }
+
+    fn turn(&self) -> MutexGuard<'_, ()> {
+        self.turning.lock().expect("no holder panics")
+    }
+}
+
+impl Logs {
+    #[inline(always)]
+    pub fn head(&self, id: HeadId) -> &Head {
+        &self.heads[id.0]
+    }
+
+    #[inline(always)]
+    pub fn head_of(&self, core: CoreId) -> HeadId {
+        self.head_of_core.get(core.0).copied().unwrap_or(HeadId(0))
+    }
+
+    /// The heads for the writers of `socket`.
+    pub fn writers_of(&self, socket: SocketId) -> impl Iterator<Item = HeadId> + use<> {
+        (self.sockets[socket.0].first_head..self.survivors_of(socket).0).map(HeadId)
+    }
+
+    /// A head of `socket` for a writer on `core`, wherever that is.
+    pub fn head_on(&self, socket: SocketId, core: CoreId) -> HeadId {
+        HeadId(self.sockets[socket.0].first_head + core.0 % self.plan.heads[socket.0])
+    }
+
+    /// The head that only the compactor of `socket` writes to.
+    pub fn survivors_of(&self, socket: SocketId) -> HeadId {
+        HeadId(self.sockets[socket.0].first_head + self.plan.heads[socket.0])
+    }
+
+    /// Takes `span` bytes of the head's segment. The caller is pinned, and must write a record there.
+    #[inline(always)]
+    pub fn allocate(&self, head: HeadId, span: usize) -> Option<Offset> {
+        let advance =
+            |tip: u64| (tip as u32 as usize + span <= self.plan.segment).then(|| tip + span as u64);
+        // Pairs with the release in `replace`.
+        let tip = self.head(head).tip.fetch_update(Acquire, Acquire, advance).ok()?;
+        Some(self.plan.start_of(SegmentId((tip >> 32) as usize)) + tip as u32 as usize)
+    }
+
+    /// The bytes left in the head's segment.
+    pub fn room_in(&self, head: HeadId) -> usize {
+        self.head(head).tip().map_or(0, |(_, used)| self.plan.segment - used)
+    }
+
+    /// A writers' head with room for `span` bytes, nearest to `socket` first.
+    pub fn head_with_room(&self, socket: SocketId, span: usize) -> Option<HeadId> {
+        let nearest = &self.topology.sockets()[socket.0].nearest;
+        nearest
+            .iter()
+            .flat_map(|&socket| self.writers_of(socket))
+            .find(|&head| self.room_in(head) >= span)
+    }
+
+    /// Finds room for a record of `span` bytes: in a new segment for `id`, or else in another head.
+    pub fn refill(&self, id: HeadId, span: usize, progress: &mut Progress) -> Result<HeadId, Halt> {
+        let head = self.head(id);
+        let need = Need { bytes: self.plan.segment as u64, record: Some(span) };
+        progress.obtain(&self.budget, need, |charge| {
+            let _turning = head.turn();
+            if self.room_in(id) >= span {
+                return Ok(Some(id));
+            } else if !charge(need.bytes) {
+                return Ok(self.head_with_room(head.socket, span));
+            }
+            let (segment, resident) = self.take_segment(head.socket);
+            if !resident {
+                self.commit_segment(segment).inspect_err(|_| self.return_segment(segment))?;
+            }
+            self.open(head, segment, Origin::Writers);
+            self.budget.wake_compactor(head.socket.0);
+            self.budget.wake_waiters();
+            Ok(Some(id))
+        })
+    }
+
+    /// Gives the survivors of `socket` a new segment.
+    pub fn refill_survivors(&self, socket: SocketId, segment: SegmentId) {
+        let head = self.head(self.survivors_of(socket));
+        let _turning = head.turn();
+        self.open(head, segment, Origin::Survivors);
+    }
+
+    fn open(&self, head: &Head, segment: SegmentId, origin: Origin) {
+        self.usage(segment).open(origin);
+        self.replace(head, (segment.0 as u64) << 32, false);
+    }
+
+    /// Seals the head's segment before it is full. A pass can win the rest of it back.
+    pub fn close(&self, id: HeadId) {
+        let head = self.head(id);
+        let _turning = head.turn();
+        self.replace(head, CLOSED, true);
+    }
+
+    /// Hands the survivors' segment to writers: the last room of a store that is almost full.
+    pub fn donate_survivors(&self, socket: SocketId) {
+        let writers = self.writers_of(socket).min_by_key(|&head| self.room_in(head));
+        let (to, from) = (
+            self.head(writers.expect("a socket has a head")),
+            self.head(self.survivors_of(socket)),
+        );
+        let _turning = (to.turn(), from.turn());
+        self.replace(to, from.tip.swap(CLOSED, AcqRel), false);
+        self.budget.wake_waiters();
+    }
+
+    /// Sets the tip and seals the old segment. The caller holds `turning`.
+    fn replace(&self, head: &Head, tip: u64, early: bool) {
+        if let Some((segment, used)) = split(head.tip.swap(tip, AcqRel)) {
+            let unused = if early { self.plan.segment - used } else { 0 };
+            self.usage(segment).seal(used, unused, self.epochs.now());
+        }
+    }
+
+    /// Counts every record as dead. The whole index must be frozen.
+    pub fn kill_all(&self) {
+        let _turning: Vec<_> = self.heads.iter().map(|head| head.turn()).collect();
+        let segments = self.plan.sockets().flat_map(|socket| self.segments_of(socket));
+        let closed = |usage: &&nibble_compactor::Usage| {
+            matches!(usage.state(), State::Sealed | State::Victim)
+        };
+        segments
+            .map(|segment| self.usage(segment))
+            .filter(closed)
+            .for_each(|usage| usage.kill_all(None));
+        for (segment, used) in self.heads.iter().filter_map(|head| head.tip()) {
+            self.usage(segment).kill_all(Some(used));
+        }
+        self.disown_extents();
+    }
+}

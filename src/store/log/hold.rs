@@ -1,0 +1,120 @@
+//! Handles that keep bytes of the log in place without a lock: pins to read, and drafts to fill.
+
+use super::Logs;
+use nibble_compactor::SegmentId;
+use nibble_layout::error::{Error, Result};
+use nibble_layout::record::{Extent, Record};
+use nibble_layout::{HUGE_PAGE, Offset};
+use std::sync::Arc;
+
+/// What a pin keeps from being freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Unit {
+    pub at: Offset,
+    pub len: usize,
+}
+
+/// A value that is not changed, moved or freed, whatever happens to its key.
+pub(crate) struct Pin {
+    logs: Arc<Logs>,
+    /// The value's segment, or `None` for an extent.
+    segment: Option<SegmentId>,
+    unit: Unit,
+    at: Offset,
+    len: usize,
+}
+
+impl Pin {
+    /// Pins the value of `record`. Returns `None` if its segment is being emptied.
+    ///
+    /// # Safety
+    /// The record must be live, and the caller must hold its key's lock.
+    pub unsafe fn new(logs: &Arc<Logs>, record: Record) -> Option<Self> {
+        let log = logs.memory.image().log();
+        let (at, len) = record.value(log)?;
+        let (segment, unit) = if let Some(extent) = record.extent(log) {
+            logs.arena(logs.plan.socket_of(at)).hold(at.0 as usize);
+            (None, Unit { at, len: extent.capacity as usize })
+        } else {
+            let segment = logs.plan.segment_of(record.at);
+            logs.holds(segment).hold().then_some(())?;
+            (Some(segment), Unit { at: logs.plan.start_of(segment), len: logs.plan.segment })
+        };
+        Some(Self { logs: logs.clone(), segment, unit, at, len })
+    }
+
+    pub fn at(&self) -> Offset {
+        self.at
+    }
+
+    pub fn unit(&self) -> Unit {
+        self.unit
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: a held segment is not updated in place or emptied. A held extent is not moved or
+        // freed, and is only ever written beyond its value.
+        unsafe { self.logs.memory.image().log().slice(self.at, self.len) }
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        match self.segment {
+            Some(segment) => self.logs.holds(segment).let_go(),
+            None => self.logs.change_arena(self.at, |arena, start| arena.let_go(start)),
+        }
+    }
+}
+
+/// An extent that is being filled. No reader sees it until a key adopts it, and if none does, it is
+/// freed when dropped.
+pub(crate) struct Draft {
+    logs: Arc<Logs>,
+    at: Offset,
+    capacity: usize,
+    len: usize,
+    resident: usize,
+}
+
+impl Draft {
+    pub(super) fn new(logs: Arc<Logs>, at: Offset, capacity: usize, resident: bool) -> Self {
+        Self { logs, at, capacity, len: 0, resident: if resident { capacity } else { 0 } }
+    }
+
+    /// Adds `bytes` to the value, taking pages as it goes.
+    pub fn fill(&mut self, bytes: &[u8]) -> Result<()> {
+        let (start, len) = (self.at.0 as usize, self.len + bytes.len());
+        assert!(len <= self.capacity);
+        if len > self.resident {
+            let end = (start + len).next_multiple_of(HUGE_PAGE).min(start + self.capacity);
+            let committed = self.logs.memory.log().commit(start + self.resident..end);
+            committed.map_err(|cause| Error::os("allocate an extent", cause))?;
+            self.resident = end - start;
+        }
+        // SAFETY: the draft holds these pages, and lends out only what lies before them.
+        unsafe { self.logs.memory.image().log().write(self.at + self.len, bytes) };
+        self.len = len;
+        Ok(())
+    }
+
+    /// Empties a draft that no key has adopted.
+    pub fn rewind(&mut self) {
+        self.len = 0;
+    }
+
+    pub fn extent(&self) -> Extent {
+        Extent { at: self.at, len: self.len as u32, capacity: self.capacity as u32 }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: as for the extent of a pin.
+        unsafe { self.logs.memory.image().log().slice(self.at, self.len) }
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        self.logs.change_arena(self.at, |arena, start| arena.let_go(start));
+    }
+}

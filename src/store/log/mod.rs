@@ -1,0 +1,144 @@
+//! The log of each socket: segments for records, filled through heads, and extents for large values.
+
+mod arena;
+mod extents;
+mod heads;
+mod hold;
+mod ranges;
+mod segments;
+
+pub(crate) use heads::{Head, HeadId};
+pub(crate) use hold::{Draft, Pin, Unit};
+
+use super::counters::Counters;
+use super::memory::Memory;
+use super::plan::Plan;
+use super::space::Budget;
+use arena::Arena;
+use crossbeam_utils::CachePadded;
+use nibble_compactor::{Epochs, Usage};
+use nibble_numa::{SocketId, Topology};
+use segments::{FreeSegments, Holds};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+struct SocketLog {
+    free: Mutex<FreeSegments>,
+    /// How many of its segments have ever been used.
+    touched: AtomicUsize,
+    arena: Mutex<Arena>,
+    /// Bytes of its segments and extents that are in use.
+    used: AtomicU64,
+    /// The first of its heads. Those for writers come first, and the last is for survivors.
+    first_head: usize,
+}
+
+/// All logs, and the memory and budget that they draw on.
+pub(crate) struct Logs {
+    pub plan: Plan,
+    pub topology: Topology,
+    pub memory: Memory,
+    pub budget: Arc<Budget>,
+    pub epochs: Epochs<Counters>,
+    /// The part of the budget that is set aside for [`Charge`](super::space::Charge)s.
+    pub headroom: u64,
+    overhead: [Mutex<u64>; 2],
+    sockets: Box<[CachePadded<SocketLog>]>,
+    heads: Box<[CachePadded<Head>]>,
+    head_of_core: Box<[HeadId]>,
+    usage: Box<[Usage]>,
+    holds: Box<[Holds]>,
+}
+
+impl Logs {
+    pub fn new(
+        plan: Plan,
+        topology: Topology,
+        memory: Memory,
+        budget: Budget,
+        headroom: u64,
+    ) -> Self {
+        let (mut heads, mut head_of_core, mut sockets) = (Vec::new(), Vec::new(), Vec::new());
+        for (id, socket) in plan.sockets().zip(topology.sockets()) {
+            let (first_head, writers) = (heads.len(), plan.heads[id.0]);
+            heads.extend((0..=writers).map(|_| CachePadded::new(Head::new(id))));
+            for (nth, core) in socket.cores.iter().enumerate() {
+                head_of_core.resize(head_of_core.len().max(core.0 + 1), HeadId(0));
+                head_of_core[core.0] = HeadId(first_head + nth % writers);
+            }
+            let arena = Mutex::new(Arena::new(plan.extent_range(id)));
+            let (free, touched, used) = Default::default();
+            sockets.push(CachePadded::new(SocketLog { free, touched, arena, used, first_head }));
+        }
+        Self {
+            usage: (0..plan.segments()).map(|_| Usage::default()).collect(),
+            holds: (0..plan.segments()).map(|_| Holds::default()).collect(),
+            epochs: Epochs::new(nibble_numa::Clock::detect()),
+            budget: Arc::new(budget),
+            overhead: Default::default(),
+            sockets: sockets.into(),
+            heads: heads.into(),
+            head_of_core: head_of_core.into(),
+            plan,
+            topology,
+            memory,
+            headroom,
+        }
+    }
+
+    /// The total of the brief, or of the lasting, [`Charge`](super::space::Charge)s.
+    pub fn overhead(&self, brief: bool) -> MutexGuard<'_, u64> {
+        self.overhead[usize::from(brief)].lock().expect("no holder panics")
+    }
+
+    /// Bytes of the segments and extents that are in use on `socket`.
+    pub fn used_on(&self, socket: SocketId) -> u64 {
+        self.sockets[socket.0].used.load(Relaxed)
+    }
+
+    /// What `socket` can take before it spills.
+    pub fn room_on(&self, socket: SocketId) -> u64 {
+        self.plan.capacities[socket.0].saturating_sub(self.used_on(socket))
+    }
+
+    /// The sockets that can take `bytes`, nearest to `socket` first, and then the others.
+    fn spill_order(&self, socket: SocketId, bytes: usize) -> impl Iterator<Item = SocketId> {
+        let nearest = self.topology.sockets()[socket.0].nearest.iter().copied();
+        nearest.clone().filter(move |&other| self.room_on(other) >= bytes as u64).chain(nearest)
+    }
+
+    /// Call after taking from the budget and before touching the memory.
+    pub fn make_resident_fit(&self) {
+        if self.budget.available() < self.plan.low_water() {
+            self.budget.wake_compactors();
+        }
+        while self.budget.cached() > self.budget.available() {
+            if !self.drop_some_cached() {
+                // Another thread is giving the last of it back.
+                std::thread::yield_now();
+            }
+        }
+    }
+
+    /// Gives free pages back to the kernel until `keep` bytes of them are left.
+    pub fn drop_cached(&self, keep: u64) {
+        while self.budget.cached() > keep && self.drop_some_cached() {}
+    }
+
+    fn drop_some_cached(&self) -> bool {
+        self.plan.sockets().any(|socket| self.purge_extent(socket))
+            || self.plan.sockets().any(|socket| self.purge_segment(socket))
+    }
+
+    /// Gives back the pages that stale readers have brought into being, by reading where a segment
+    /// or an extent was.
+    pub fn drop_strays(&self) {
+        let expected = self.plan.sockets().map(|socket| self.used_on(socket)).sum::<u64>();
+        if self.memory.log().resident() > expected + self.budget.cached() {
+            for socket in self.plan.sockets() {
+                self.purge_cold_segments(socket);
+                self.arena(socket).clean().for_each(|range| self.memory.log().release(range));
+            }
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! The store: an index over one log for each socket, with compaction in the background.
+
+mod api;
+mod counters;
+mod engine;
+mod entry;
+mod growth;
+mod janitor;
+mod keeper;
+mod lease;
+mod log;
+mod memory;
+mod ops;
+mod options;
+mod plan;
+mod relief;
+mod run;
+mod scan;
+mod space;
+mod stats;
+
+pub use api::Store;
+pub use options::{Options, Tuning};
+
+pub(crate) use engine::{Engine, spawn};
+pub(crate) use log::{Draft, Pin};
+pub(crate) use memory::random;
+pub(crate) use ops::Sink;
+pub(crate) use run::Batch;
+pub(crate) use space::{Charge, Halt, Progress};

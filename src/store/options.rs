@@ -1,0 +1,107 @@
+//! The settings of a store.
+
+use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::hash::HashKind;
+use nibble_numa::{Topology, host};
+
+/// How to open a [`Store`](super::Store).
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub(crate) memory: Option<u64>,
+    pub(crate) hash: HashKind,
+    pub(crate) evict: bool,
+    pub(crate) lease_limit: Option<u64>,
+    /// The part of the budget that the process around the store takes.
+    pub(crate) process_bytes: u64,
+    /// The part that data leaves to connections, so that a full store can still be reached.
+    pub(crate) headroom: u64,
+    pub(crate) tuning: Tuning,
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The most memory that the store may hold, in bytes: 16 MiB to 64 TiB. It is taken as needed.
+    /// The default is a quarter of the host's memory, or half the control group's limit if less.
+    pub fn memory(mut self, bytes: u64) -> Self {
+        self.memory = Some(bytes);
+        self
+    }
+
+    /// The hash function.
+    pub fn hash(mut self, kind: HashKind) -> Self {
+        self.hash = kind;
+        self
+    }
+
+    /// Whether to make room by evicting keys that were not read lately, as a cache does.
+    pub fn evict(mut self, evict: bool) -> Self {
+        self.evict = evict;
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn tuning(mut self, tuning: Tuning) -> Self {
+        self.tuning = tuning;
+        self
+    }
+
+    pub(crate) fn topology(&self) -> nibble_layout::error::Result<Topology> {
+        let made_up = self.tuning.topology.as_deref().map(Topology::synthetic).transpose();
+        Ok(made_up
+            .map_err(|why| Error::new(ErrorKind::InvalidInput, why))?
+            .unwrap_or_else(Topology::detect))
+    }
+
+    pub(crate) fn budget(&self) -> u64 {
+        let default =
+            || (host::total_memory() / 4).min(host::cgroup_limit().unwrap_or(u64::MAX) / 2);
+        self.memory.unwrap_or_else(|| default() >> 20 << 20)
+    }
+}
+
+/// Overrides for what a store derives, with which tests force rare events. Not a stable interface.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default)]
+pub struct Tuning {
+    pub segment: Option<usize>,
+    pub columns: Option<usize>,
+    pub shift: Option<u32>,
+    /// The part of the budget that one socket holds before it spills.
+    pub socket_bytes: Option<u64>,
+    /// The address space for one socket's extents.
+    pub extent_space: Option<usize>,
+    /// A synthetic topology, in hwloc's notation.
+    pub topology: Option<String>,
+    /// The layout version that the daemon announces.
+    pub layout: Option<u32>,
+    /// After how many milliseconds the daemon drops a stalled transfer.
+    pub stall_millis: Option<u64>,
+}
+
+impl std::str::FromStr for Tuning {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut tuning = Self::default();
+        for setting in text.split(',') {
+            let (name, value) = setting.split_once('=').ok_or("expected name=value")?;
+            let number = || value.parse::<u64>().map_err(|error| format!("{name}: {error}"));
+            match name {
+                "segment" => tuning.segment = Some(number()? as usize),
+                "columns" => tuning.columns = Some(number()? as usize),
+                "shift" => tuning.shift = Some(number()? as u32),
+                "socket_bytes" => tuning.socket_bytes = Some(number()?),
+                "extent_space" => tuning.extent_space = Some(number()? as usize),
+                "topology" => tuning.topology = Some(value.into()),
+                "layout" => tuning.layout = Some(number()? as u32),
+                "stall_millis" => tuning.stall_millis = Some(number()?),
+                _ => return Err(format!("unknown setting {name:?}")),
+            }
+        }
+        Ok(tuning)
+    }
+}

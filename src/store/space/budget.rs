@@ -1,0 +1,255 @@
+//! How much memory is in use, and who waits for more.
+//!
+//! Waiters are served in order: no one may take what an earlier waiter needs. The oldest is refused
+//! once every background thread has said that it can free nothing more.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::task::Waker;
+use std::thread::Thread;
+
+/// What a waiter needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Need {
+    /// This much of the budget,
+    pub bytes: u64,
+    /// or else this much room in any open head.
+    pub record: Option<usize>,
+}
+
+impl Need {
+    pub fn bytes(bytes: usize) -> Self {
+        Self { bytes: bytes as u64, record: None }
+    }
+}
+
+struct Waiter {
+    number: u64,
+    need: Need,
+    waker: Waker,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiters: VecDeque<Waiter>,
+    tickets: u64,
+    /// The background threads that have found nothing to free in this round.
+    spent: Vec<usize>,
+}
+
+/// The budget of one store.
+#[derive(Default)]
+pub(crate) struct Budget {
+    limit: u64,
+    used: AtomicU64,
+    /// Memory that is free but still resident, because using it again is cheaper than a page fault.
+    cached: AtomicU64,
+    anyone_waits: AtomicBool,
+    /// Rises when the oldest waiter changes, or when a background thread may have new work.
+    round: AtomicU64,
+    queue: Mutex<Queue>,
+    /// The compactor of each socket, then the janitor.
+    crew: OnceLock<Vec<Thread>>,
+    pub stalls: AtomicU64,
+}
+
+/// A place in the queue, given up when dropped.
+pub(crate) struct Ticket {
+    budget: Arc<Budget>,
+    number: u64,
+    pub need: Need,
+}
+
+impl Budget {
+    pub fn new(limit: u64) -> Self {
+        Self { limit, round: AtomicU64::new(1), ..Self::default() }
+    }
+
+    pub fn limit(&self) -> u64 {
+        self.limit
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(SeqCst)
+    }
+
+    pub fn available(&self) -> u64 {
+        self.limit - self.used()
+    }
+
+    pub fn cached(&self) -> u64 {
+        self.cached.load(SeqCst)
+    }
+
+    fn queue(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().expect("no holder panics")
+    }
+
+    /// Takes `bytes`, if that leaves enough for all who wait ahead of `ticket`.
+    pub fn charge(&self, bytes: u64, ticket: Option<&Ticket>) -> bool {
+        let mut promised = 0;
+        if self.anyone_waits.load(SeqCst) {
+            let mine = ticket.map_or(u64::MAX, |ticket| ticket.number);
+            promised =
+                self.queue().waiters.iter().filter(|w| w.number < mine).map(|w| w.need.bytes).sum();
+        }
+        let take = |used| (used + bytes + promised <= self.limit).then_some(used + bytes);
+        self.used.fetch_update(SeqCst, SeqCst, take).is_ok()
+    }
+
+    /// Returns `bytes` that are no longer resident, or that were just counted as cached.
+    pub fn release(&self, bytes: u64) {
+        self.used.fetch_sub(bytes, SeqCst);
+        self.wake_waiters();
+    }
+
+    pub fn cache(&self, bytes: usize) {
+        self.cached.fetch_add(bytes as u64, SeqCst);
+    }
+
+    pub fn uncache(&self, bytes: usize) {
+        self.cached.fetch_sub(bytes as u64, SeqCst);
+    }
+
+    /// Joins the queue. The caller must try once more before it sleeps.
+    pub fn enqueue(self: &Arc<Self>, need: Need, waker: Waker) -> Ticket {
+        let mut queue = self.queue();
+        queue.tickets += 1;
+        let number = queue.tickets;
+        queue.waiters.push_back(Waiter { number, need, waker });
+        self.anyone_waits.store(true, SeqCst);
+        self.stalls.fetch_add(1, Relaxed);
+        self.new_round_in(&mut queue);
+        Ticket { budget: self.clone(), number, need }
+    }
+
+    /// The number and the need of the oldest waiter.
+    pub fn oldest(&self) -> Option<(u64, Need)> {
+        self.anyone_waits.load(SeqCst).then_some(())?;
+        self.queue().waiters.front().map(|waiter| (waiter.number, waiter.need))
+    }
+
+    pub fn wake_waiters(&self) {
+        if self.anyone_waits.load(SeqCst) {
+            self.queue().waiters.iter().for_each(|waiter| waiter.waker.wake_by_ref());
+        }
+    }
+
+    /// Tells a waiter that the store is full.
+    pub fn refuse(&self, number: u64) {
+        self.remove(&mut self.queue(), number, true);
+    }
+
+    fn remove(&self, queue: &mut Queue, number: u64, refused: bool) {
+        let Some(at) = queue.waiters.iter().position(|waiter| waiter.number == number) else {
+            return;
+        };
+        let waiter = queue.waiters.remove(at).filter(|_| refused);
+        self.anyone_waits.store(!queue.waiters.is_empty(), SeqCst);
+        waiter.iter().chain(&queue.waiters).for_each(|waiter| waiter.waker.wake_by_ref());
+        self.new_round_in(queue);
+    }
+
+    pub fn round(&self) -> u64 {
+        self.round.load(SeqCst)
+    }
+
+    /// Has every background thread look again before anyone is refused.
+    pub fn new_round(&self) {
+        self.new_round_in(&mut self.queue());
+    }
+
+    fn new_round_in(&self, queue: &mut Queue) {
+        self.round.fetch_add(1, SeqCst);
+        queue.spent.clear();
+        if !queue.waiters.is_empty() {
+            self.wake_compactors();
+        }
+    }
+
+    /// Says that the background thread `member` has found nothing to free since `round` began. The
+    /// janitor is asked last, and its word refuses the oldest waiter.
+    pub fn report_spent(&self, member: usize, round: u64) {
+        let mut queue = self.queue();
+        if round == self.round() && !queue.spent.contains(&member) {
+            queue.spent.push(member);
+            match queue.waiters.front().map(|waiter| waiter.number) {
+                Some(oldest) if queue.spent.len() == self.crew().len() => {
+                    self.remove(&mut queue, oldest, true)
+                }
+                _ if queue.spent.len() + 1 == self.crew().len() => self.wake_janitor(),
+                _ => {}
+            }
+        }
+    }
+
+    /// Whether a writer waits and the janitor's is the only word missing.
+    pub fn compactors_are_spent(&self) -> bool {
+        self.anyone_waits.load(SeqCst) && self.queue().spent.len() + 1 == self.crew().len()
+    }
+
+    pub fn set_crew(&self, crew: Vec<Thread>) {
+        self.crew.set(crew).expect("a store starts its threads once");
+    }
+
+    fn crew(&self) -> &[Thread] {
+        self.crew.get().map_or(&[], Vec::as_slice)
+    }
+
+    pub fn wake_compactor(&self, member: usize) {
+        self.crew().get(member).map(Thread::unpark);
+    }
+
+    pub fn wake_compactors(&self) {
+        self.crew().iter().rev().skip(1).for_each(Thread::unpark);
+    }
+
+    pub fn wake_janitor(&self) {
+        self.crew().last().map(Thread::unpark);
+    }
+}
+
+impl Ticket {
+    pub fn is_refused(&self) -> bool {
+        !self.budget.queue().waiters.iter().any(|waiter| waiter.number == self.number)
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.budget.remove(&mut self.budget.queue(), self.number, false);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_one_takes_what_an_earlier_waiter_needs() {
+        let budget = Arc::new(Budget::new(100));
+        assert!(budget.charge(60, None));
+        let large = budget.enqueue(Need::bytes(70), Waker::noop().clone());
+        assert!(!budget.charge(10, None));
+        budget.release(35);
+        assert!(budget.charge(5, None) && !budget.charge(1, None));
+        assert!(budget.charge(70, Some(&large)));
+    }
+
+    #[test]
+    fn a_refusal_needs_the_word_of_every_thread_from_the_same_round() {
+        let budget = Arc::new(Budget::new(0));
+        budget.set_crew(vec![std::thread::current(); 2]);
+        let ticket = budget.enqueue(Need::bytes(1), Waker::noop().clone());
+        let stale = budget.round();
+        budget.report_spent(0, stale);
+        budget.new_round();
+        budget.report_spent(0, stale);
+        budget.report_spent(1, budget.round());
+        assert!(!ticket.is_refused());
+        budget.report_spent(0, budget.round());
+        assert!(ticket.is_refused());
+    }
+}

@@ -1,0 +1,9 @@
+//! The memory budget, and waiting for room in it.
+
+mod budget;
+mod charge;
+mod progress;
+
+pub(crate) use budget::{Budget, Need};
+pub(crate) use charge::Charge;
+pub(crate) use progress::{Halt, Progress};

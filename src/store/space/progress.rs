@@ -1,0 +1,124 @@
+//! What an operation carries from one try to the next.
+//!
+//! Nothing waits while it holds a lock or an epoch. An operation that cannot go on returns a
+//! [`Halt`], and its caller tries again: a worker after serving others, a thread after sleeping.
+
+use super::budget::{Budget, Need, Ticket};
+use crate::store::log::{Draft, HeadId};
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::sync::Backoff;
+use nibble_numa::SocketId;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::thread::Thread;
+
+/// Why an operation has not finished.
+#[derive(Debug)]
+pub(crate) enum Halt {
+    /// Another thread is briefly in the way. Try again soon.
+    Busy,
+    /// It waits for room. Try again when the waker is called.
+    Parked,
+    /// It has failed for good.
+    Failed(Error),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// The state of one caller's stream of operations.
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// Whom to wake when there may be room. By default, the thread that waits.
+    waker: Option<Waker>,
+    /// The socket on which the value must lie.
+    pub socket: Option<SocketId>,
+    /// Whether the last operation failed, so that one chained to it is skipped.
+    pub failed: bool,
+    /// Another core's head, in which to write while no segment is free.
+    pub borrowed: Option<HeadId>,
+    /// The extent that the current operation has prepared.
+    pub draft: Option<Draft>,
+    ticket: Option<Ticket>,
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl Progress {
+    /// Sets whom to wake. An operation that waits goes to the end of the queue.
+    pub fn set_waker(&mut self, waker: Waker) {
+        (self.waker, self.ticket) = (Some(waker), None);
+    }
+
+    /// Ends the current operation.
+    #[inline(always)]
+    pub fn finish(&mut self, failed: bool) {
+        self.failed = failed;
+        if self.ticket.is_some() | self.draft.is_some() {
+            (self.ticket, self.draft) = (None, None);
+        }
+    }
+
+    /// Calls `take`, which tries to meet `need` with the given charging function. If it cannot, the
+    /// operation joins the queue, stays in it, or fails because it was refused.
+    pub fn obtain<T>(
+        &mut self,
+        budget: &Arc<Budget>,
+        need: Need,
+        mut take: impl FnMut(&dyn Fn(u64) -> bool) -> Result<Option<T>, Halt>,
+    ) -> Result<T, Halt> {
+        self.ticket.take_if(|ticket| ticket.need != need);
+        loop {
+            let refused = self.ticket.as_ref().is_some_and(Ticket::is_refused);
+            if let Some(taken) = take(&|bytes| budget.charge(bytes, self.ticket.as_ref()))? {
+                self.ticket = None;
+                return Ok(taken);
+            } else if refused || need.bytes > budget.limit() {
+                self.ticket = None;
+                return Err(full(need).into());
+            } else if self.ticket.is_some() {
+                return Err(Halt::Parked);
+            }
+            let waker = self
+                .waker
+                .clone()
+                .unwrap_or_else(|| Arc::new(Unpark(std::thread::current())).into());
+            self.ticket = Some(budget.enqueue(need, waker));
+        }
+    }
+
+    /// Calls `attempt` until it finishes, sleeping in between.
+    #[inline(always)]
+    pub fn block_on<T>(
+        &mut self,
+        mut attempt: impl FnMut(&mut Self) -> Result<T, Halt>,
+    ) -> Result<T> {
+        let mut backoff = Backoff::default();
+        loop {
+            match attempt(self) {
+                Ok(done) => return Ok(done),
+                Err(Halt::Failed(error)) => return Err(error),
+                Err(Halt::Busy) => backoff.wait(),
+                Err(Halt::Parked) => std::thread::park(),
+            }
+        }
+    }
+}
+
+fn full(need: Need) -> Error {
+    let bytes = need.record.map_or(need.bytes, |record| record as u64);
+    let advice = "delete keys, raise --memory, or use --evict";
+    Error::new(
+        ErrorKind::Full,
+        format!("the store is full: no room for {bytes} more bytes; {advice}"),
+    )
+}

@@ -1,0 +1,183 @@
+//! Runs the real `nibble serve` on a socket of its own, and stops it afterwards.
+
+use nibble_client::Client;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use std::fs::{File, read_to_string};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{LazyLock, mpsc};
+use std::time::{Duration, Instant};
+
+pub const NIBBLE: &str = env!("CARGO_BIN_EXE_nibble");
+
+/// A child process that is killed when dropped, or when this process ends.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(mut command: Command) -> Self {
+        // The death signal comes when the spawning thread ends, so a thread that never does spawns.
+        type Order = (Command, mpsc::Sender<std::io::Result<Child>>);
+        static SPAWNER: LazyLock<mpsc::Sender<Order>> = LazyLock::new(|| {
+            let (sender, orders) = mpsc::channel::<Order>();
+            std::thread::spawn(move || {
+                orders.iter().for_each(|(mut command, reply)| _ = reply.send(command.spawn()))
+            });
+            sender
+        });
+        // SAFETY: the closure makes one system call.
+        unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
+        let (program, (reply, replied)) = (command.get_program().to_owned(), mpsc::channel());
+        SPAWNER.send((command, reply)).unwrap();
+        Self(
+            replied
+                .recv()
+                .unwrap()
+                .unwrap_or_else(|error| panic!("cannot run {program:?}: {error}")),
+        )
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+    }
+
+    /// Sends SIGSTOP, and waits until every thread has stopped.
+    pub fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+        let is_stopped = |task: std::io::Result<std::fs::DirEntry>| {
+            read_to_string(task.unwrap().path().join("status")).unwrap().contains("State:\tT")
+        };
+        eventually("the process stops", || {
+            std::fs::read_dir(self.proc("task")).unwrap().all(is_stopped)
+        });
+    }
+
+    pub fn proc(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.0.id()).into()
+    }
+
+    /// A field of `/proc/PID/status` that is in kB, as bytes.
+    pub fn status_bytes(&self, field: &str) -> u64 {
+        let status = read_to_string(self.proc("status")).unwrap();
+        let line =
+            status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+        line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
+    }
+
+    /// All that the kernel holds for the process: its own pages and page tables, and every page of
+    /// its shared memory, mapped or not.
+    pub fn memory(&self) -> u64 {
+        use std::os::unix::fs::MetadataExt;
+        let mut files = std::collections::BTreeMap::new();
+        for file in std::fs::read_dir(self.proc("fd")).unwrap().flatten().map(|entry| entry.path())
+        {
+            if std::fs::read_link(&file)
+                .is_ok_and(|name| name.to_string_lossy().starts_with("/memfd:"))
+                && let Ok(metadata) = std::fs::metadata(&file)
+            {
+                files.insert(metadata.ino(), metadata.blocks() * 512);
+            }
+        }
+        files.values().sum::<u64>()
+            + ["RssAnon", "RssFile", "VmPTE"]
+                .map(|field| self.status_bytes(field))
+                .iter()
+                .sum::<u64>()
+    }
+
+    /// The processor time that all its threads have used.
+    pub fn cpu_time(&self) -> Duration {
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.0.id() as i32)).unwrap();
+        clock.now().unwrap().into()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Waits for something that must happen. The limit only keeps a failure from hanging.
+#[track_caller]
+pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !happened() {
+        assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub struct Daemon {
+    pub process: Process,
+    pub socket: PathBuf,
+    pub folder: tempfile::TempDir,
+    arguments: Vec<String>,
+}
+
+impl Daemon {
+    /// Starts `nibble serve` with these arguments, and waits until it listens.
+    pub fn start(arguments: &[&str]) -> Self {
+        Self::start_with(arguments, |_| {})
+    }
+
+    pub fn start_with(arguments: &[&str], prepare: impl FnOnce(&mut Command)) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (socket, arguments) = (
+            folder.path().join("socket"),
+            arguments.iter().map(|a| a.to_string()).collect::<Vec<_>>(),
+        );
+        Self { process: Self::serve(&socket, &arguments, prepare), socket, folder, arguments }
+    }
+
+    fn serve(
+        socket: &std::path::Path,
+        arguments: &[String],
+        prepare: impl FnOnce(&mut Command),
+    ) -> Process {
+        let (mut command, log) = (Command::new(NIBBLE), socket.with_file_name("log"));
+        command.arg("serve").arg("--socket").arg(socket).args(arguments);
+        command.stdin(Stdio::null()).stderr(File::create(&log).unwrap());
+        prepare(&mut command);
+        let mut process = Process::spawn(command);
+        eventually("the daemon serves", || {
+            let (ended, log) = (process.0.try_wait().unwrap(), read_to_string(&log).unwrap());
+            assert!(ended.is_none(), "the daemon ended: {log}");
+            log.contains("serving on")
+        });
+        process
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.process.signal(signal);
+        self.process.0.wait().unwrap()
+    }
+
+    /// Starts a stopped daemon again.
+    pub fn restart(&mut self) {
+        self.process = Self::serve(&self.socket, &self.arguments, |_| {});
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(&self.socket).unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        read_to_string(self.socket.with_file_name("log")).unwrap()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the daemon's log:\n{}", self.log());
+        }
+    }
+}
+
+/// One of the daemon's counters.
+pub fn stat(client: &Client, name: &str) -> u64 {
+    client.stats().unwrap().get(name).unwrap()
+}
