@@ -4,11 +4,10 @@ use crate::attachment::Attachment;
 use crate::session::Session;
 use crate::view::View;
 use nibble_layout::error::{Error, Result};
-use nibble_layout::hash::Hash;
-use nibble_layout::image::{Found, Image};
+use nibble_layout::image::Found;
 use nibble_layout::limits;
 use nibble_layout::pipeline::Pipeline;
-use nibble_layout::stages::Stages;
+use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::stats::Stats;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{self, Answer, Reply, Ttl};
@@ -56,20 +55,19 @@ impl Client {
         self.call(request)?.value()?.ok_or_else(|| Error::protocol("a reply has no contents"))
     }
 
+    /// Turns the outcome of a direct read into an answer.
     #[inline(always)]
-    fn read(
+    fn settle(
         &self,
+        found: Found,
         daemon: &Attachment,
-        image: &Image,
         key: &[u8],
-        hash: Hash,
         value: &mut Vec<u8>,
     ) -> Result<bool> {
-        let found = image.read(key, hash, value);
         // Asked after the copy: what a dead daemon's memory holds is no answer.
-        match if daemon.status().is_alive() { found } else { Found::Busy } {
-            Found::Hit => Ok(true),
-            Found::Miss if key.len() <= limits::MAX_KEY_LEN => {
+        match found {
+            Found::Hit if daemon.status().is_alive() => Ok(true),
+            Found::Miss if daemon.status().is_alive() && key.len() <= limits::MAX_KEY_LEN => {
                 value.clear();
                 Ok(false)
             }
@@ -91,11 +89,11 @@ impl Client {
     }
 
     /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
-    #[inline]
+    #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
         let (daemon, key) = (self.session.attachment(), key.as_ref());
         match daemon.image() {
-            Some(image) => self.read(daemon, image, key, image.hash(key), value),
+            Some(image) => self.settle(image.read(key, value), daemon, key, value),
             None => self.read_over_ring(key, value),
         }
     }
@@ -107,25 +105,24 @@ impl Client {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        let (mut value, mut done) = (Vec::new(), 0);
-        while done < keys.len() {
-            let (daemon, rest) = (self.session.attachment(), &keys[done..]);
-            let mut report = |done: &mut usize, found: Result<bool>, value: &[u8]| {
-                visit(*done, found.map_err(|error| error.after(*done))?.then_some(value));
-                *done += 1;
-                Ok::<_, Error>(())
-            };
-            let Some(image) = daemon.image().filter(|_| daemon.status().is_alive()) else {
-                report(&mut done, self.read_over_ring(rest[0].as_ref(), &mut value), &value)?;
+        let (mut value, mut staged) = (Vec::new(), None);
+        for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
+            let daemon = self.session.attachment();
+            let Some(image) = daemon.image().filter(|_| keys.len() > 2) else {
+                for (nth, key) in (first..).zip(group) {
+                    let found = self.get_into(key, &mut value).map_err(|error| error.after(nth))?;
+                    visit(nth, found.then_some(&value));
+                }
                 continue;
             };
-            let mut stages = Stages::new(image, rest.len(), |nth| image.hash(rest[nth].as_ref()));
-            for (nth, key) in rest.iter().enumerate() {
-                report(
-                    &mut done,
-                    self.read(daemon, image, key.as_ref(), stages.ready(nth), &mut value),
-                    &value,
-                )?;
+            let staged = staged.get_or_insert_with(|| Staged::new(image));
+            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+                let found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                let found = self
+                    .settle(found, daemon, key.as_ref(), &mut value)
+                    .map_err(|error| error.after(nth))?;
+                visit(nth, found.then_some(&value));
             }
         }
         Ok(())

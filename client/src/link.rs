@@ -21,6 +21,8 @@ use std::time::{Duration, Instant};
 
 /// How long a client spins for a worker on another core, before it sleeps.
 const SPIN: Duration = Duration::from_micros(40);
+/// It spins longer for a batch, since waking it would cost the worker the time of many requests.
+const SPIN_PER_REQUEST: Duration = Duration::from_nanos(400);
 /// How often a sleeping client checks that the daemon lives.
 const NAP: Duration = Duration::from_millis(50);
 /// A buffer that a large reply has grown beyond this is not kept.
@@ -93,7 +95,7 @@ impl Link {
             (MAX_FRONT + request.body_len(), self.channel.requests().max_chunk());
         if self.outgoing.len() + len > max_chunk && !self.outgoing.is_empty() {
             self.flush(on_reply)?;
-            self.receive(on_reply)?;
+            while self.receive(on_reply)? {}
         }
         self.asked += 1;
         if request.code.writes() {
@@ -125,7 +127,8 @@ impl Link {
             self.flush(on_reply)?;
         }
         while self.answered < self.asked {
-            self.wait(|link| link.receive(on_reply))?;
+            self.wait(|link| Ok(link.replies.is_ready(link.channel.replies())))?;
+            self.receive(on_reply)?;
         }
         if self.incoming.capacity() > KEPT_BUFFER {
             self.incoming = Vec::new();
@@ -182,21 +185,12 @@ impl Link {
         Ok(())
     }
 
-    /// Hands on the replies that have come. Returns whether any bytes had.
+    /// Hands on the replies of the next chunk. Returns whether there was one.
     #[inline(always)]
     fn receive(&mut self, on_reply: &mut impl OnReply) -> Result<bool> {
-        let (ring, before) = (self.channel.replies(), self.incoming.len());
-        while self.replies.is_ready(ring)
-            && let Some(len) = self.replies.peek(ring, &mut self.incoming)?
-        {
-            self.replies.pop(ring, len);
-            if !self.incoming.is_empty() && self.answered + 1 == self.asked {
-                break;
-            }
-        }
-        if self.incoming.len() == before {
-            return Ok(false);
-        }
+        let ring = self.channel.replies();
+        let Some(len) = self.replies.peek(ring, &mut self.incoming)? else { return Ok(false) };
+        self.replies.pop(ring, len);
         let mut stream = &self.incoming[..];
         while let Some(reply) = reply::decode(&mut stream)? {
             if self.answered == self.asked {
@@ -206,7 +200,11 @@ impl Link {
             on_reply(reply);
         }
         let used = self.incoming.len() - stream.len();
-        self.incoming.drain(..used);
+        if used == self.incoming.len() {
+            self.incoming.clear()
+        } else {
+            drop(self.incoming.drain(..used))
+        }
         Ok(true)
     }
 
@@ -227,7 +225,7 @@ impl Link {
     /// microsecond.
     #[inline(always)]
     fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
-        for _ in 0..256 {
+        for _ in 0..1024 {
             if ready(self)? {
                 return Ok(());
             }
@@ -244,7 +242,8 @@ impl Link {
             self.ring_doorbell();
         }
         // A worker that needs this core cannot answer while we spin on it.
-        while start.elapsed() < SPIN && self.worker().cpu.load(Relaxed) != cpu {
+        let spin = SPIN + SPIN_PER_REQUEST * (self.asked - self.answered).min(1000) as u32;
+        while start.elapsed() < spin && self.worker().cpu.load(Relaxed) != cpu {
             if ready(self)? {
                 return Ok(());
             }

@@ -6,14 +6,16 @@ use crate::handshake::Greeting;
 use crate::link::Link;
 use nibble_layout::error::Result;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
 /// What must not be shared with a forked child, locks included.
 #[derive(Default)]
 struct Local {
+    /// The connection that a thread tries first, and holds the lock of while it uses it.
+    first: Mutex<Option<Box<Link>>>,
     #[allow(clippy::vec_box, reason = "a link is large, and moves in and out for each request")]
-    idle: Mutex<Vec<Box<Link>>>,
+    others: Mutex<Vec<Box<Link>>>,
     attaching: Mutex<()>,
 }
 
@@ -34,7 +36,7 @@ impl Session {
         // The process may change its directory before it has to connect again.
         let absolute = std::path::absolute(path).ok().filter(|path| path.as_os_str().len() < 108);
         let (current, local) = (Current::new(&greeting)?, PerProcess::<Local>::new()?);
-        lock(&local.get().idle).push(Link::new(greeting, current.share())?);
+        *lock(&local.get().first) = Some(Link::new(greeting, current.share())?);
         Ok(Self { path: absolute.unwrap_or(path.into()), timeout, current, local })
     }
 
@@ -47,24 +49,35 @@ impl Session {
     /// If it fails, the connection is closed, and nothing is sent again.
     #[inline(always)]
     pub fn with_link<T>(&self, exchange: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
-        let idle = &self.local.get().idle;
-        let mut link = loop {
-            let link = lock(idle).pop();
-            match link {
-                Some(link) if link.is_open() => break link,
-                Some(_) => {}
-                None => break self.connect()?,
-            }
+        let mut first = match self.local.get().first.try_lock() {
+            Ok(first) => Some(first),
+            Err(TryLockError::Poisoned(first)) => Some(first.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        };
+        let mut link = match first.as_mut().and_then(|first| first.take()) {
+            Some(link) if link.is_open() => link,
+            closed => self.another(closed)?,
         };
         link.timeout = self.timeout;
         match exchange(&mut link) {
             Ok(result) => {
-                lock(idle).push(link);
+                match &mut first {
+                    Some(first) => **first = Some(link),
+                    None => lock(&self.local.get().others).push(link),
+                }
                 Ok(result)
             }
             Err(error) if link.has_write_in_doubt() => Err(error.with_unknown_outcome()),
             Err(error) => Err(error),
         }
+    }
+
+    #[inline(never)]
+    fn another(&self, closed: Option<Box<Link>>) -> Result<Box<Link>> {
+        drop(closed);
+        let open =
+            std::iter::from_fn(|| lock(&self.local.get().others).pop()).find(|link| link.is_open());
+        open.map_or_else(|| self.connect(), Ok)
     }
 
     #[cold]

@@ -36,8 +36,19 @@ impl<T: Default + Send + Sync> Epochs<T> {
     /// Pins this thread, which must not be pinned already.
     #[inline(always)]
     pub fn pin(&self) -> Guard<'_, T> {
+        self.pin_at(self.read_clock())
+    }
+
+    /// The time and the core.
+    #[inline(always)]
+    pub fn read_clock(&self) -> (Stamp, CoreId) {
+        self.clock.now_and_core()
+    }
+
+    /// Pins with an earlier reading of the clock. An old one only holds back more, while it lasts.
+    #[inline(always)]
+    pub fn pin_at(&self, (now, core): (Stamp, CoreId)) -> Guard<'_, T> {
         let slot = self.slots.get_or_default();
-        let (now, core) = self.clock.now_and_core();
         assert!(slot.0.load(Relaxed) == NIL, "a pinned thread cannot pin again");
         slot.0.store(now.0, Release);
         // Pairs with the fence in `now`: either its caller sees this pin, or we see its unlinking.

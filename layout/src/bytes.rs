@@ -38,10 +38,33 @@ impl SharedBytes {
         (at.0.checked_add(len as u64)? <= self.len).then(|| self.base.wrapping_add(at.0 as usize))
     }
 
+    /// The `LEN` bytes at `at`, within which the compiler can check bounds ahead of time.
+    #[inline(always)]
+    pub fn window<const LEN: usize>(self, at: Offset) -> Option<Self> {
+        let base = self.base.wrapping_add(at.0 as usize);
+        (at.0 < self.len.saturating_sub(LEN as u64)).then_some(Self { base, len: LEN as u64 })
+    }
+
     /// Asks for the cache line at `at`.
     #[inline(always)]
     pub fn prefetch(self, at: Offset) {
         prefetch(self.base.wrapping_add(at.0 as usize));
+    }
+
+    /// Asks for the start of the record at `at`: all of it, if it has up to 128 bytes.
+    #[inline(always)]
+    pub fn prefetch_record(self, at: Offset) {
+        self.prefetch(at);
+        self.prefetch(at + 64);
+        self.prefetch(at + 127);
+    }
+
+    /// Loads the cache lines from `at` to `reach` bytes on, which is below 128.
+    #[inline(always)]
+    pub fn touch(self, at: Offset, reach: u8) {
+        if let Some(lines) = self.window::<256>(at) {
+            [0, reach / 2, reach].into_iter().for_each(|byte| _ = lines.byte(Offset(byte.into())));
+        }
     }
 
     /// The eight bytes at `at`.
@@ -70,10 +93,20 @@ impl SharedBytes {
             };
             match len {
                 ..8 => (0..len).all(|i| load::<u8>(found.add(i)) == expected[i]),
-                8..=16 => same(0) & same(len - 8),
+                8 => same(0),
+                9..=16 => same(0) & same(len - 8),
                 _ => (0..len / 8).all(|i| same(i * 8)) && same(len - 8),
             }
         }
+    }
+
+    /// Fills `out` with the bytes at `at`, if they are in range.
+    #[inline(always)]
+    pub fn copy_to(self, at: Offset, out: &mut [u8]) -> Option<()> {
+        let source = self.address(at, out.len())?;
+        // SAFETY: the source was checked, and `out` is a borrow, so it lies elsewhere.
+        unsafe { ptr::copy_nonoverlapping(source, out.as_mut_ptr(), out.len()) };
+        Some(())
     }
 
     /// Appends the `len` bytes at `at` to `out`, if they are in range.

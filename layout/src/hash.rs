@@ -1,13 +1,13 @@
 //! Key hashing. The store's header names the function and its seed, so every process agrees.
 
-use rapidhash::v3::{RapidSecrets, rapidhash_v3_nano_inline};
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
 use siphasher::sip::SipHasher13;
 
 /// The function that places keys in the index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum HashKind {
-    /// Seeded rapidhash V3, nano variant.
+    /// Seeded rapidhash V3.
     #[default]
     Fast = 1,
     /// Keyed SipHash-1-3: slower, for keys that an adversary chooses.
@@ -35,17 +35,23 @@ impl Hasher {
     /// Hashes `key`.
     #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
-        if self.kind == HashKind::Fast && key.len() <= 16 {
-            Hash(rapidhash_v3_nano_inline::<true, false>(key, &self.secrets))
-        } else {
-            self.hash_out_of_line(key)
+        let short = if self.kind == HashKind::Fast { self.hash_short(key) } else { None };
+        short.unwrap_or_else(|| self.hash_out_of_line(key))
+    }
+
+    /// The fast hash of `key`, if that takes few enough instructions to be worth inlining.
+    #[inline(always)]
+    pub(crate) fn hash_short(&self, key: &[u8]) -> Option<Hash> {
+        if key.len() > 16 {
+            return None;
         }
+        Some(Hash(rapidhash_v3_inline::<true, true, false>(key, &self.secrets)))
     }
 
     #[inline(never)]
     fn hash_out_of_line(&self, key: &[u8]) -> Hash {
         Hash(match self.kind {
-            HashKind::Fast => rapidhash_v3_nano_inline::<true, false>(key, &self.secrets),
+            HashKind::Fast => rapidhash_v3_inline::<true, true, false>(key, &self.secrets),
             HashKind::Sip => SipHasher13::new_with_keys(self.seed[0], self.seed[1]).hash(key),
         })
     }

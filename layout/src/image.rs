@@ -5,8 +5,8 @@
 
 use crate::Offset;
 use crate::bytes::SharedBytes;
-use crate::hash::{Hash, Hasher};
-use crate::index::{Index, Probe};
+use crate::hash::{Hash, HashKind, Hasher};
+use crate::index::{Index, Search, Sighting};
 use crate::recency::Recency;
 use crate::record::Record;
 use crate::shape::{DIRECTORY_AT, Shape, ShapeWords};
@@ -38,6 +38,9 @@ pub struct Image {
     recency: Recency<'static>,
     log: SharedBytes,
     hasher: Hasher,
+    shift: u32,
+    /// Whether the store has the fast hash, no shift and no recency map.
+    is_plain: bool,
 }
 
 impl Image {
@@ -45,7 +48,7 @@ impl Image {
     ///
     /// # Safety
     /// The three ranges must be page-aligned or empty, and stay mapped while the image is used.
-    /// `recency` must be writable.
+    /// `recency` must be writable, and only a store may write `index`.
     pub unsafe fn new(
         index: NonNull<[u8]>,
         log: NonNull<[u8]>,
@@ -63,10 +66,12 @@ impl Image {
                 slice::from_raw_parts(base.add(DIRECTORY_AT).cast(), shape.partitions());
             let buckets = slice::from_raw_parts(base.add(shape.table_at(0)).cast(), buckets);
             Some(Self {
-                index: Index { grid, directory, buckets },
+                index: Index::new(grid, directory, buckets),
                 recency: Recency(slice::from_raw_parts(recency.cast().as_ptr(), recency.len())),
                 log: SharedBytes::new(log.cast().as_ptr(), log.len()),
                 hasher: Hasher::new(shape.hash, shape.seed),
+                shift: grid.shift,
+                is_plain: shape.hash == HashKind::Fast && grid.shift == 0 && recency.is_empty(),
             })
         }
     }
@@ -95,46 +100,63 @@ impl Image {
         self.hasher.hash(key)
     }
 
-    /// Asks for the start of the record at `at`: all of it, if it has up to 128 bytes.
-    #[inline(always)]
-    pub fn prefetch_record(&self, at: Offset) {
-        self.log.prefetch(at);
-        self.log.prefetch(at + 64);
-        self.log.prefetch(at + 127);
-    }
-
     /// Looks `key` up. After a hit, `out` holds the value and nothing else.
     #[inline(always)]
-    pub fn read(&self, key: &[u8], hash: Hash, out: &mut Vec<u8>) -> Found {
-        // The common case in a straight line: short enough for the CPU to overlap the cache misses
-        // of one read with those of the next.
-        if let Some(probe) = self.index.probe(hash)
-            && let Some(at) = probe.first()
+    pub fn read(&self, key: &[u8], out: &mut Vec<u8>) -> Found {
+        // A CPU overlaps the cache misses of as many reads as its reorder buffer holds, so on a large
+        // store the time of a read goes with its count of instructions. This path has the fewest.
+        if self.is_plain
+            && let Some(hash) = self.hasher.hash_short(key)
+            && self.read_plain(key, self.index.sight(hash), 0, out).is_some()
         {
-            self.prefetch_record(at);
-            out.clear();
-            if let Some((value, len)) = Record::plain_value(self.log, at, key)
-                && self.log.append_to(value, len, out).is_some()
-                && probe.holds()
-            {
-                self.recency.mark(at);
-                return Found::Hit;
-            }
+            return Found::Hit;
         }
-        self.read_any(key, hash, Some(out))
+        self.read_unusual(key, out)
+    }
+
+    #[inline(never)]
+    fn read_unusual(&self, key: &[u8], out: &mut Vec<u8>) -> Found {
+        match self.is_plain && self.hasher.hash_short(key).is_some() {
+            true => self.read_any(key, Some(out)),
+            false => self.read_sighted(key, self.index.sight(self.hash(key)), out),
+        }
+    }
+
+    /// Like [`Image::read`], for a key that has been through the stages.
+    #[inline(always)]
+    pub fn read_sighted(&self, key: &[u8], sighting: Sighting<'_>, out: &mut Vec<u8>) -> Found {
+        let Some(at) = self.read_plain(key, sighting, self.shift, out) else {
+            return self.read_any(key, Some(out));
+        };
+        self.recency.mark(at);
+        Found::Hit
+    }
+
+    /// The common case in a straight line: a short record with no flags, and no other key with its tag.
+    #[inline(always)]
+    fn read_plain(
+        &self,
+        key: &[u8],
+        sighting: Sighting<'_>,
+        shift: u32,
+        out: &mut Vec<u8>,
+    ) -> Option<Offset> {
+        let probe = sighting.probe();
+        let at = probe.first(&self.index, shift)?;
+        (Record::copy_plain(self.log, at, key, out) && probe.holds()).then_some(at)
     }
 
     /// Whether `key` is there.
     pub fn contains(&self, key: &[u8]) -> Found {
-        self.read_any(key, self.hash(key), None)
+        self.read_any(key, None)
     }
 
     #[inline(never)]
-    fn read_any(&self, key: &[u8], hash: Hash, mut out: Option<&mut Vec<u8>>) -> Found {
+    fn read_any(&self, key: &[u8], mut out: Option<&mut Vec<u8>>) -> Found {
         let mut backoff = Backoff::default();
-        let mut failed_bytes = 0;
+        let (hash, mut failed_bytes) = (self.hash(key), 0);
         for _ in 0..TRIES {
-            if let Some(probe) = self.index.probe(hash) {
+            if let Some(probe) = self.index.search(hash) {
                 if let Some(found) = self.attempt(&probe, key, out.as_deref_mut()) {
                     return found;
                 }
@@ -149,9 +171,9 @@ impl Image {
     }
 
     #[inline(always)]
-    fn attempt(&self, probe: &Probe<'_>, key: &[u8], out: Option<&mut Vec<u8>>) -> Option<Found> {
+    fn attempt(&self, probe: &Search<'_>, key: &[u8], out: Option<&mut Vec<u8>>) -> Option<Found> {
         let record = probe.find(|at| {
-            self.prefetch_record(at);
+            self.log.prefetch_record(at);
             Record::with_key(self.log, at, key)
         });
         let Some(record) = record else { return probe.holds().then_some(Found::Miss) };

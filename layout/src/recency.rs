@@ -4,7 +4,7 @@
 //! bit changes which key is evicted, and no value.
 
 use crate::Offset;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Acquire, Ordering::Relaxed};
 
 /// How many bytes of segment one byte of the map covers.
 pub const COVERED: usize = 256;
@@ -16,15 +16,14 @@ pub struct Recency<'a>(pub &'a [AtomicU8]);
 impl<'a> Recency<'a> {
     #[inline(always)]
     fn bit(self, at: Offset) -> Option<(&'a AtomicU8, u8)> {
+        self.is_kept().then_some(())?;
         Some((self.0.get(at.0 as usize / COVERED)?, 1 << (at.0 / 32 % 8)))
     }
 
-    /// Asks for the cache line that `mark` will need.
+    /// Whether the store keeps the map.
     #[inline(always)]
-    pub fn prefetch(self, at: Offset) {
-        if let Some((byte, _)) = self.bit(at) {
-            crate::sync::prefetch(byte);
-        }
+    pub fn is_kept(self) -> bool {
+        !self.0.is_empty()
     }
 
     /// Notes a use of the record at `at`. A hot record's line is only read, so it stays shared.
@@ -38,10 +37,10 @@ impl<'a> Recency<'a> {
         }
     }
 
-    /// Whether the record at `at` was used.
+    /// Whether the record at `at` was used. The load happens even if the answer is ignored.
     #[inline(always)]
     pub fn is_marked(self, at: Offset) -> bool {
-        self.bit(at).is_some_and(|(byte, bit)| byte.load(Relaxed) & bit != 0)
+        self.bit(at).is_some_and(|(byte, bit)| byte.load(Acquire) & bit != 0)
     }
 
     /// Forgets the uses of a whole segment.

@@ -24,6 +24,9 @@ pub const ALIGNED_FROM: usize = 4096;
 /// The alignment of large values.
 pub const VALUE_ALIGN: usize = 64;
 
+/// No less than the size of a short record with no flags.
+const MAX_PLAIN: usize = 8 + 256 + ALIGNED_FROM;
+
 /// When a key expires, in milliseconds of the wall clock since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Expiry(pub u64);
@@ -166,12 +169,38 @@ impl Record {
         (key_len == key.len() && log.equals(key_at, key)).then_some(record)
     }
 
-    /// Place and length of the value, if the record at `at` is for `key`, is short, and has no flags.
+    /// Replaces the contents of `out` with the value at `at`, if the record there is for `key`, is
+    /// short, and has no flags.
     #[inline(always)]
-    pub fn plain_value(log: SharedBytes, at: Offset, key: &[u8]) -> Option<(Offset, usize)> {
-        let word = log.word(at)? as usize;
-        (word & 0xff_000f == key.len() << 16 && log.equals(at + 3, key))
-            .then(|| (at + 3 + key.len(), word >> 4 & 4095))
+    pub fn copy_plain(log: SharedBytes, at: Offset, key: &[u8], out: &mut Vec<u8>) -> bool {
+        let Some(record) = log.window::<MAX_PLAIN>(at).filter(|_| key.len() < 256) else {
+            return false;
+        };
+        let header = record.word(Offset(0)).map_or(0, |word| word as usize & 0xff_ffff);
+        let value = Offset(3) + key.len();
+        // Values are often as long as the last one. Then the branch predictor supplies the length,
+        // and the copy need not wait for the header to arrive.
+        let as_before =
+            if out.len() < ALIGNED_FROM { key.len() << 16 | out.len() << 4 } else { usize::MAX };
+        if header == as_before {
+            return record.equals(Offset(3), key) && record.copy_to(value, out).is_some();
+        }
+        out.clear();
+        record.prefetch(Offset(64));
+        header & 0xff_000f == key.len() << 16
+            && record.equals(Offset(3), key)
+            && record.append_to(value, header >> 4 & 4095, out).is_some()
+    }
+
+    /// The place of the value, if the record at `at` is short, has no flags, and holds `key` and
+    /// `len` bytes.
+    #[inline(always)]
+    pub fn plain_room(log: SharedBytes, at: Offset, key: &[u8], len: usize) -> Option<Offset> {
+        let record =
+            log.window::<MAX_PLAIN>(at).filter(|_| key.len() < 256 && len < ALIGNED_FROM)?;
+        let header = record.word(Offset(0))? as usize & 0xff_ffff;
+        (header == key.len() << 16 | len << 4 && record.equals(Offset(3), key))
+            .then(|| at + 3 + key.len())
     }
 
     /// Place and length of the key.

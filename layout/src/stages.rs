@@ -1,73 +1,80 @@
-//! Runs a batch in stages, so that the cache misses of many keys overlap.
+//! Runs a batch in stages, so that the cache misses of many keys overlap: hash a group of keys,
+//! fetch their buckets, fetch their records, and only then act on each.
 //!
-//! While one key is acted on, the keys behind it are hashed, and their buckets and records fetched.
+//! On a large store most of these misses need a page walk too. CPUs drop prefetches that do, when
+//! many come at once, and overlap walks only within a few hundred instructions. So addresses are
+//! worked out first, and then fetched with plain loads, in a loop that does nothing else.
 
+use crate::Offset;
 use crate::hash::Hash;
 use crate::image::Image;
-use crate::index::Home;
+use crate::index::Sighting;
+use crate::record::Record;
 
-/// How many keys lie between one stage and the next.
-const GAP: usize = 16;
-const WINDOW: usize = 4 * GAP;
+/// How many keys go through the stages together. A burst must be long to hide its slowest miss.
+pub const GROUP: usize = 128;
 
-/// The keys of a batch that are on their way through the stages.
-pub struct Stages<'a, F> {
-    image: &'a Image,
-    hash_of: F,
-    len: usize,
-    /// How many steps were taken. Step `n` hashes key `n`.
-    steps: usize,
-    hashes: [Hash; WINDOW],
-    /// Bit `n % WINDOW` says that key `n` has no entry at home.
-    not_at_home: u64,
+/// The keys of a group whose memory has been fetched.
+pub struct Staged<'a> {
+    /// Where the home of each key was.
+    pub sightings: [Sighting<'a>; GROUP],
+    /// How far into each record to fetch, judging by one of the last group.
+    reach: u8,
 }
 
-impl<'a, F: FnMut(usize) -> Hash> Stages<'a, F> {
-    /// Starts on a batch of `len` keys.
-    #[inline(always)]
-    pub fn new(image: &'a Image, len: usize, hash_of: F) -> Self {
-        Self { image, hash_of, len, steps: 0, hashes: [Hash(0); WINDOW], not_at_home: 0 }
+impl<'a> Staged<'a> {
+    /// Room for one group.
+    #[inline]
+    pub fn new(image: &'a Image) -> Self {
+        Self { sightings: [image.index().sight(Hash(0)); GROUP], reach: 127 }
     }
 
-    /// The hash of key number `key`, whose memory has been asked for. Keys must come in order.
+    /// Takes the first [`GROUP`] keys through the stages.
     #[inline(always)]
-    pub fn ready(&mut self, key: usize) -> Hash {
-        while self.steps <= key + 2 * GAP + GAP / 2 {
-            self.step();
+    pub fn fetch<'k>(&mut self, image: &'a Image, keys: impl Iterator<Item = &'k [u8]>) {
+        let (index, mut len) = (*image.index(), 0);
+        for (sighting, key) in self.sightings.iter_mut().zip(keys) {
+            *sighting = index.sight(image.hash(key));
+            len += 1;
         }
-        self.hashes[key % WINDOW]
+        self.fetch_hashed(image, len);
     }
 
-    #[inline(always)]
-    fn home(&self, key: usize) -> Home<'a> {
-        self.image.index().peek(self.hashes[key % WINDOW])
-    }
+    fn fetch_hashed(&mut self, image: &Image, len: usize) {
+        let (index, sightings) = (image.index(), &self.sightings[..len]);
+        sightings.iter().for_each(|sighting| sighting.bucket().touch());
 
-    #[inline(always)]
-    fn step(&mut self) {
-        let key = self.steps;
-        self.steps += 1;
-        if key < self.len {
-            self.hashes[key % WINDOW] = (self.hash_of)(key);
-            self.home(key).prefetch();
+        let (mut records, mut found, mut away, mut missing) =
+            ([Offset(0); GROUP], 0, [0u8; GROUP], 0);
+        for (nth, sighting) in sightings.iter().enumerate() {
+            // With no branch, since about one key in ten is away and none can be predicted.
+            let (at, is_there) = sighting.guess(index);
+            (records[found % GROUP], away[missing % GROUP]) = (at, nth as u8);
+            found += usize::from(is_there);
+            missing += usize::from(!is_there);
         }
-        let key = key.wrapping_sub(GAP);
-        if key < self.len {
-            let home = self.home(key);
-            if let Some(at) = home.first() {
-                self.image.prefetch_record(at);
-                self.image.recency().prefetch(at);
-            } else {
-                home.prefetch_away();
-                self.not_at_home |= 1 << (key % WINDOW);
-            }
+
+        let homes =
+            away[..missing].iter().map(|&nth| index.peek(sightings[usize::from(nth)].hash()));
+        if let Some(home) = homes.clone().next() {
+            let mut buckets = [home.next_bucket(); GROUP];
+            buckets
+                .iter_mut()
+                .zip(homes.clone())
+                .for_each(|(bucket, home)| *bucket = home.next_bucket());
+            buckets[..missing].iter().for_each(|bucket| bucket.touch());
         }
-        let key = key.wrapping_sub(GAP / 2 + GAP / 4);
-        if key < self.len && self.not_at_home & 1 << (key % WINDOW) != 0 {
-            self.not_at_home ^= 1 << (key % WINDOW);
-            if let Some(at) = self.home(key).first_away() {
-                self.image.prefetch_record(at);
-            }
+        for at in homes.filter_map(|home| home.first_away()) {
+            (records[found % GROUP], found) = (at, found + 1);
+        }
+
+        let (log, recency, records) = (image.log(), image.recency(), &records[..found]);
+        records.iter().for_each(|&at| log.touch(at, self.reach));
+        if recency.is_kept() {
+            records.iter().for_each(|&at| _ = recency.is_marked(at));
+        }
+        if let Some(record) = records.first().and_then(|&at| Record::read(log, at)) {
+            self.reach = (record.header.size() - 1).min(127) as u8;
         }
     }
 }

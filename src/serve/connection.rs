@@ -11,14 +11,14 @@ use nibble_layout::error::{Error, Result};
 use nibble_layout::ring::Consumer;
 use nibble_layout::wire::reply::{self, Answer};
 use nibble_layout::wire::request::{self, Decoded, Request};
-use nibble_numa::SocketId;
+use nibble_numa::{CoreId, SocketId, Stamp};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::time::Instant;
 
-/// How many requests are decoded, and run under one epoch, at a time.
+/// How many requests are decoded at a time.
 const GROUP: usize = 1024;
 
 /// What a turn came to.
@@ -37,6 +37,10 @@ pub(super) enum Turn {
 pub(super) struct Scratch {
     chunk: Vec<u8>,
     requests: Vec<Request<'static>>,
+    /// The clock, as the worker last read it between requests.
+    pub reading: (Stamp, CoreId),
+    /// Whether a turn has done more than one short request.
+    pub was_long: bool,
 }
 
 pub(super) struct Connection {
@@ -50,6 +54,8 @@ pub(super) struct Connection {
     /// Whether the last turn ended in waiting for the store.
     halted: bool,
     pub last_active: Instant,
+    /// Whether it has advanced since then.
+    pub was_active: bool,
     /// The CPU that the client last named.
     pub cpu: u32,
     pub socket: UnixStream,
@@ -82,6 +88,7 @@ impl Connection {
             progress,
             halted,
             last_active,
+            was_active: false,
             cpu,
             socket,
             engine,
@@ -139,6 +146,18 @@ impl Connection {
         let Some(len) = self.requests.peek(ring, &mut scratch.chunk)? else { return Ok(false) };
         let start =
             scratch.chunk.get(self.resume..).ok_or_else(|| Error::protocol("a chunk changed"))?;
+        let mut rest = start;
+        if let Ok(Decoded::Whole(only)) = request::decode(&mut rest)
+            && rest.is_empty()
+        {
+            let mut batch =
+                Batch { reading: Some(scratch.reading), ..Batch::new(std::slice::from_ref(&only)) };
+            self.engine.run(&mut batch, &mut self.progress, &mut self.outbox)?;
+            self.resume = 0;
+            self.requests.pop(ring, len);
+            return Ok(true);
+        }
+        scratch.was_long = true;
         let (mut rest, mut requests, mut streamed) =
             (start, recycle(std::mem::take(&mut scratch.requests)), None);
         while !rest.is_empty() && requests.len() < GROUP {
@@ -147,7 +166,7 @@ impl Connection {
                 Decoded::Streamed(front) => streamed = Some(front),
             }
         }
-        let mut batch = Batch::new(&requests);
+        let mut batch = Batch { reading: Some(scratch.reading), ..Batch::new(&requests) };
         let ran = self.engine.run(&mut batch, &mut self.progress, &mut self.outbox);
         if batch.done < requests.len() {
             rest = start;
@@ -209,7 +228,7 @@ impl Connection {
                 Ok(())
             }
             _ => self.engine.run(
-                &mut Batch { requests: &[request], done: 0, streamed },
+                &mut Batch { streamed, ..Batch::new(&[request]) },
                 &mut self.progress,
                 &mut self.outbox,
             ),

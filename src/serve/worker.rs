@@ -6,7 +6,7 @@ use super::{Daemon, system};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::status::WorkerStatus;
 use nibble_layout::sync::Backoff;
-use nibble_numa::{CoreId, SocketId, current_core};
+use nibble_numa::{CoreId, SocketId};
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -22,6 +22,9 @@ use std::time::{Duration, Instant};
 const SPIN: Duration = Duration::from_micros(60);
 /// A connection is polled on every round, and its client counts as running, for this long.
 const HOT: Duration = Duration::from_micros(10);
+/// The clock is read, and chores are done, after this many turns or this many rounds with none.
+const QUICK_TURNS: usize = 16;
+const IDLE_ROUNDS: usize = 128;
 /// How many of the other connections each round polls.
 const COLD_POLLS: usize = 2;
 /// How often a busy worker looks at its sockets.
@@ -131,8 +134,8 @@ impl Worker {
         self.daemon.engine.logs.topology.pin_thread(self.mailbox.socket);
         let mut backoff = Backoff::default();
         while !self.daemon.stopping.load(Relaxed) {
-            // The clock is read after a reply has gone, or once in many rounds: never ahead of a request.
-            let worked = (0..32).any(|_| self.round());
+            self.scratch.reading = self.daemon.engine.logs.epochs.read_clock();
+            let worked = self.rounds();
             self.now = Instant::now();
             self.chores();
             if worked {
@@ -152,6 +155,19 @@ impl Worker {
     /// Whether the latest client ran on this core. It cannot send while we spin.
     fn shares_a_core(&self) -> bool {
         self.connections.first().is_some_and(|latest| latest.cpu == self.status().cpu.load(Relaxed))
+    }
+
+    /// Polls for a few microseconds, or until one turn has been long. Returns whether any advanced.
+    #[inline(always)]
+    fn rounds(&mut self) -> bool {
+        let (mut turns, mut idle) = (0, 0);
+        while turns < QUICK_TURNS
+            && idle < IDLE_ROUNDS
+            && !std::mem::take(&mut self.scratch.was_long)
+        {
+            (turns, idle) = if self.round() { (turns + 1, 0) } else { (turns, idle + 1) };
+        }
+        turns > 0
     }
 
     /// Gives a turn to each hot connection and a few others. Returns whether any advanced.
@@ -188,9 +204,11 @@ impl Worker {
         }
         match connection.turn(self.mailbox.socket, &mut self.scratch) {
             Ok(Turn::Advanced) => {
-                connection.last_active = Instant::now();
+                connection.was_active = true;
                 if connection.channel.client().sleeper.needs_waking() {
+                    connection.last_active = Instant::now();
                     self.pacing.owe(connection.socket.as_raw_fd());
+                    self.scratch.was_long = true;
                 } else if nth >= self.hot {
                     self.connections.swap(nth, self.hot);
                     self.hot += 1;
@@ -229,7 +247,10 @@ impl Worker {
     #[inline(always)]
     fn chores(&mut self) {
         for nth in (0..self.hot).rev() {
-            if self.now - self.connections[nth].last_active >= HOT {
+            let connection = &mut self.connections[nth];
+            if std::mem::take(&mut connection.was_active) {
+                connection.last_active = self.now;
+            } else if self.now - connection.last_active >= HOT {
                 self.hot -= 1;
                 self.connections.swap(nth, self.hot);
             }
@@ -242,7 +263,7 @@ impl Worker {
                 self.last_work = self.now;
             }
         }
-        let cpu = current_core().0 as u32;
+        let cpu = self.scratch.reading.1.0 as u32;
         if self.status().cpu.load(Relaxed) != cpu {
             self.status().cpu.store(cpu, Relaxed);
         }

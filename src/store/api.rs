@@ -4,10 +4,9 @@ use super::engine::Crew;
 use super::entry::Entry;
 use super::{Batch, Engine, Halt, Options, Progress, Sink};
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::hash::Hash;
 use nibble_layout::image::Found;
 use nibble_layout::pipeline::Pipeline;
-use nibble_layout::stages::Stages;
+use nibble_layout::stages::{self, Staged};
 use nibble_layout::stats::Stats;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{Answer, Reply, Ttl};
@@ -17,7 +16,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How many requests of a batch run under one epoch.
+/// How many requests of a batch are gathered at a time.
 const GROUP: usize = 512;
 
 /// A store in this process, to be shared between threads.
@@ -78,9 +77,10 @@ impl Store {
         self.call_on(None, request)
     }
 
+    /// Turns the outcome of an optimistic read into an answer.
     #[inline(always)]
-    fn read(&self, key: &[u8], hash: Hash, value: &mut Vec<u8>) -> Result<bool> {
-        match self.engine.image().read(key, hash, value) {
+    fn settle(&self, found: Found, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
+        match found {
             Found::Hit => Ok(true),
             found => self.read_locked(found, key, value),
         }
@@ -108,7 +108,7 @@ impl Store {
     /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
     #[inline]
     pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
-        self.read(key.as_ref(), self.engine.image().hash(key.as_ref()), value)
+        self.settle(self.engine.image().read(key.as_ref(), value), key.as_ref(), value)
     }
 
     /// Calls `visit` with the position and value of each key, in order. It overlaps their cache
@@ -118,13 +118,17 @@ impl Store {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        let (image, mut value) = (self.engine.image(), Vec::new());
-        let mut stages = Stages::new(image, keys.len(), |nth| image.hash(keys[nth].as_ref()));
-        for (nth, key) in keys.iter().enumerate() {
-            let found = self
-                .read(key.as_ref(), stages.ready(nth), &mut value)
-                .map_err(|error| error.after(nth))?;
-            visit(nth, found.then_some(&value));
+        let image = self.engine.image();
+        let (mut value, mut staged) = (Vec::new(), Staged::new(image));
+        for (first, group) in (0..).step_by(stages::GROUP).zip(keys.chunks(stages::GROUP)) {
+            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+                let found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                let found = self
+                    .settle(found, key.as_ref(), &mut value)
+                    .map_err(|error| error.after(nth))?;
+                visit(nth, found.then_some(&value));
+            }
         }
         Ok(())
     }
@@ -353,8 +357,10 @@ impl Store {
         let (logs, key) = (&self.engine.logs, key.as_ref());
         let socket = Progress::default().block_on(|_| {
             let guard = logs.epochs.pin();
-            let entry = Entry::lock(logs, &guard, self.engine.image().hash(key), key);
-            entry.map(|entry| entry.socket()).map_err(|_| Halt::Busy)
+            Entry::with_key(logs, &guard, (self.engine.image().hash(key), key), |entry| {
+                Ok(entry.socket())
+            })
+            .map_err(|_| Halt::Busy)
         })?;
         Ok(socket.map(|socket| logs.topology.sockets()[socket.0].node))
     }

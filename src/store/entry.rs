@@ -10,7 +10,7 @@ use nibble_layout::Offset;
 use nibble_layout::bytes::SharedBytes;
 use nibble_layout::error::Error;
 use nibble_layout::hash::Hash;
-use nibble_layout::index::{Locked, Slot};
+use nibble_layout::index::{Locked, Sighting, Slot};
 use nibble_layout::record::{Expiry, Extent, Header, Record};
 use nibble_numa::SocketId;
 use std::sync::Arc;
@@ -54,47 +54,74 @@ pub(crate) struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// Locks `key`. If it has expired, it is removed first.
+    /// Calls `act` with `key` locked. If it has expired, it is removed first.
     #[inline(always)]
-    pub fn lock(
+    pub fn with_key<T>(
         logs: &'a Logs,
         guard: &'a Guard<'_, Counters>,
-        hash: Hash,
-        key: &'a [u8],
-    ) -> Result<Self, Stall> {
+        (hash, key): (Hash, &'a [u8]),
+        act: impl FnOnce(&mut Self) -> Result<T, Stall>,
+    ) -> Result<T, Stall> {
         let log = logs.memory.image().log();
-        Self::lock_where(logs, guard, hash, |at| {
-            logs.memory.image().prefetch_record(at);
+        let accept = |at| {
+            log.prefetch_record(at);
             Record::with_key(log, at, key)
-        })
-        .map(|mut entry| {
+        };
+        Self::with_record(logs, guard, hash, accept, |entry| {
             entry.key = key;
-            entry
+            act(entry)
         })
     }
 
-    /// Locks the key with this hash whose record `accept` takes.
+    /// The same, for the key with this hash whose record `accept` takes.
     #[inline(always)]
-    pub fn lock_where(
+    pub fn with_record<T>(
         logs: &'a Logs,
         guard: &'a Guard<'_, Counters>,
         hash: Hash,
         accept: impl FnMut(Offset) -> Option<Record>,
-    ) -> Result<Self, Stall> {
-        let image = logs.memory.image();
+        act: impl FnOnce(&mut Self) -> Result<T, Stall>,
+    ) -> Result<T, Stall> {
+        let (image, log) = (logs.memory.image(), logs.memory.image().log());
         let Some(lock) = image.index().lock(hash) else { return Err(Stall::Frozen) };
-        let (log, found) = (image.log(), lock.find(accept));
+        let found = lock.find(accept);
         let key = found.map_or(&[][..], |(_, record)| {
-            let (at, len) = record.key();
             // SAFETY: a key never changes, and its segment outlasts the epoch that `guard` holds.
-            unsafe { log.slice(at, len) }
+            unsafe { log.slice(record.key().0, record.key().1) }
         });
         let mut entry = Self { logs, log, counters: guard.local(), lock, hash, key, found };
         if entry.expiry().has_passed() {
             entry.remove();
             entry.count(Count::Expired, 1);
         }
-        Ok(entry)
+        act(&mut entry)
+    }
+
+    /// The commonest write, with no `Entry`: a short value over one of the same length, and neither
+    /// expires. Returns false, with nothing changed, in any other case. `sighting` must have been
+    /// taken under `guard`.
+    #[inline(always)]
+    pub fn overwrite(
+        logs: &Logs,
+        guard: &Guard<'_, Counters>,
+        sighting: &Sighting<'_>,
+        key: &[u8],
+        value: &[u8],
+    ) -> bool {
+        let (image, log) = (logs.memory.image(), logs.memory.image().log());
+        sighting.change_in_place(logs.plan.grid.shift, |at| {
+            let room = Record::plain_room(log, at, key, value.len());
+            let Some(room) = room.filter(|_| !logs.holds(logs.plan.segment_of(at)).is_held())
+            else {
+                return false;
+            };
+            // SAFETY: we hold the key's lock, no pin is on the segment, and the value fits the room.
+            unsafe { log.write(room, value) };
+            image.recency().mark(at);
+            guard.local().add(Count::InPlace, 1);
+            guard.local().add(Count::Writes, 1);
+            true
+        })
     }
 
     #[inline(always)]

@@ -6,11 +6,11 @@
 use super::Engine;
 use super::counters::Count;
 use super::space::{Halt, Need, Progress};
-use nibble_layout::Offset;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::index::{Bucket, Frozen, MAX_ROWS, PartitionId, SLOTS};
 use nibble_layout::record::Record;
+use nibble_layout::stages::GROUP;
 use nibble_layout::sync::Backoff;
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
@@ -29,8 +29,6 @@ const SHRUNK_LOAD: f64 = 0.78;
 /// How many buckets the first search for a displacement looks at, and how many the last.
 const SHALLOW: usize = 2 * SLOTS;
 const DEEP: usize = 1024;
-/// How many records ahead a rebuild prefetches.
-const AHEAD: usize = 24;
 
 /// The size of the index.
 #[derive(Default)]
@@ -49,11 +47,11 @@ impl Engine {
     }
 
     fn partitions(&self) -> impl Iterator<Item = PartitionId> + use<> {
-        (0..self.image().index().directory.len()).map(PartitionId)
+        (0..self.image().index().directory().len()).map(PartitionId)
     }
 
     fn rows_of(&self, partition: PartitionId) -> usize {
-        self.image().index().directory[partition.0].rows()
+        self.image().index().directory()[partition.0].rows()
     }
 
     pub(super) fn index_slots(&self) -> usize {
@@ -89,7 +87,7 @@ impl Engine {
     pub(super) fn open_index(&self) -> Result<()> {
         assert!(self.logs.budget.charge(self.bytes_of(0..MIN_ROWS) as u64, None));
         self.add_rows(0..MIN_ROWS)?;
-        self.image().index().directory.iter().for_each(|partition| partition.open(MIN_ROWS));
+        self.image().index().directory().iter().for_each(|partition| partition.open(MIN_ROWS));
         Ok(())
     }
 
@@ -225,9 +223,9 @@ impl Engine {
     fn rebuild(&self, frozen: Frozen<'_>, rows: usize) -> bool {
         let (image, log, offsets) = (self.image(), self.image().log(), frozen.offsets());
         let entries = offsets.iter().enumerate().map(|(nth, &at)| {
-            let ahead = offsets.get(nth + AHEAD).copied().unwrap_or(Offset(0));
-            log.prefetch(ahead);
-            log.prefetch(ahead + 18);
+            if nth % GROUP == 0 {
+                offsets[nth..].iter().take(GROUP).for_each(|&at| log.touch(at, 16));
+            }
             let (key, len) = Record::read(log, at).expect("an entry points to a record").key();
             // SAFETY: a key never changes, and no record of a frozen partition dies.
             (image.hash(unsafe { log.slice(key, len) }), at)

@@ -84,7 +84,7 @@ impl Keeper {
         (won + logs.plan.capacities.len() * logs.plan.segment) as u64 + logs.budget.available()
     }
 
-    /// Parses the next records of a segment, and asks for the buckets of those to be treated.
+    /// Parses the next records of a segment, and lists those to be treated.
     /// Returns where the record after them starts.
     fn read_stretch(&mut self, segment: SegmentId, from: usize, treatment: Treatment) -> usize {
         let (logs, image) = (&self.engine.logs, self.engine.image());
@@ -105,7 +105,6 @@ impl Keeper {
                 _ => {
                     // SAFETY: a key never changes, and only this thread frees the segment.
                     let hash = image.hash(unsafe { log.slice(record.key().0, record.key().1) });
-                    image.index().peek(hash).prefetch();
                     self.stretch.push((record, hash));
                 }
             }
@@ -150,12 +149,13 @@ impl Keeper {
     fn treat_stretch(&self, treatment: Treatment) -> Option<(Record, Option<Stall>)> {
         let (logs, image) = (self.logs(), self.engine.image());
         let (guard, survivors) = (logs.epochs.pin(), logs.survivors_of(self.socket));
-        for &(_, hash) in &self.stretch {
-            let home = image.index().peek(hash);
-            if home.first().is_none() {
-                home.prefetch_away();
-            }
-        }
+        let mut buckets: Vec<_> =
+            self.stretch.iter().map(|&(_, hash)| image.index().sight(hash).bucket()).collect();
+        buckets.iter().for_each(|bucket| bucket.touch());
+        buckets.clear();
+        let homes = self.stretch.iter().map(|&(_, hash)| image.index().peek(hash));
+        buckets.extend(homes.filter(|home| home.first().is_none()).map(|home| home.next_bucket()));
+        buckets.iter().for_each(|bucket| bucket.touch());
         let mut enough = false;
         for &(record, hash) in &self.stretch {
             if enough {
@@ -165,16 +165,15 @@ impl Keeper {
             let is_ours = |at| (at == record.at).then_some(at);
             if image
                 .index()
-                .probe(hash)
+                .search(hash)
                 .is_some_and(|probe| probe.find(is_ours).is_none() && probe.holds())
             {
                 continue;
             }
-            let entry =
-                Entry::lock_where(logs, &guard, hash, |at| Record::read(image.log(), is_ours(at)?));
-            match entry
-                .and_then(|mut entry| Self::treat_one(&mut entry, logs, survivors, treatment))
-            {
+            let accept = |at| Record::read(image.log(), is_ours(at)?);
+            match Entry::with_record(logs, &guard, hash, accept, |entry| {
+                Self::treat_one(entry, logs, survivors, treatment)
+            }) {
                 Ok(freed_extent) => enough = freed_extent,
                 Err(stall) => return Some((record, Some(stall))),
             }

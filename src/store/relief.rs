@@ -5,9 +5,9 @@ use super::entry::{Entry, Stall};
 use super::log::{Draft, HeadId};
 use super::space::{Halt, Need, Progress};
 use nibble_layout::error::{Error, ErrorKind};
-use nibble_layout::hash::Hash;
 use nibble_layout::limits::MAX_VALUE_LEN;
 use nibble_layout::record::Record;
+use nibble_layout::wire::request::Request;
 use nibble_numa::SocketId;
 
 impl Engine {
@@ -16,16 +16,15 @@ impl Engine {
     pub(super) fn relieve(
         &self,
         stall: Stall,
-        value: &[u8],
-        hash: Hash,
+        request: &Request<'_>,
         head: HeadId,
         progress: &mut Progress,
     ) -> Result<(), Halt> {
-        let socket = self.logs.head(head).socket;
+        let (socket, value) = (self.logs.head(head).socket, request.value);
         match stall {
             Stall::Frozen | Stall::Global => return Err(Halt::Busy),
             Stall::Failed(error) => return Err(error.into()),
-            Stall::Crowded => self.make_slot(hash, progress)?,
+            Stall::Crowded => self.make_slot(self.image().hash(request.key), progress)?,
             Stall::Head(span) => progress.borrowed = Some(self.logs.refill(head, span, progress)?),
             Stall::Stage => {
                 let mut draft = self.draft(socket, value.len(), progress)?;
@@ -78,11 +77,16 @@ impl Engine {
                 let owns =
                     |record: &Record| record.extent(log).is_some_and(|found| found.at == extent);
                 let guard = logs.epochs.pin();
-                if let Ok(mut entry) =
-                    Entry::lock_where(logs, &guard, hash, |at| Record::read(log, at).filter(owns))
-                {
-                    entry.slide_extent(len);
-                }
+                let _ = Entry::with_record(
+                    logs,
+                    &guard,
+                    hash,
+                    |at| Record::read(log, at).filter(owns),
+                    |entry| {
+                        entry.slide_extent(len);
+                        Ok(())
+                    },
+                );
                 return Halt::Busy;
             }
         }

@@ -1,17 +1,21 @@
-//! Runs batches of requests: in stages, under one epoch, and without ever waiting.
+//! Runs batches of requests: in stages, a group under one epoch, and without ever waiting.
 
 use super::Engine;
+use super::counters::Counters;
 use super::entry::{Entry, Stall};
 use super::log::{Draft, HeadId};
 use super::ops::{Attempt, Sink};
 use super::space::{Halt, Progress};
+use nibble_compactor::Guard;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::Hash;
+use nibble_layout::index::Sighting;
 use nibble_layout::limits::{self, MAX_VALUE_LEN};
-use nibble_layout::stages::Stages;
+use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::wire::page;
 use nibble_layout::wire::reply::Answer;
 use nibble_layout::wire::request::{Code, Request};
+use nibble_numa::{CoreId, Stamp};
 
 /// Requests, and how many of them have had their reply.
 pub(crate) struct Batch<'a> {
@@ -19,13 +23,21 @@ pub(crate) struct Batch<'a> {
     pub done: usize,
     /// A draft that holds the value of the only request.
     pub streamed: Option<&'a Draft>,
+    /// What the clock said a moment ago, if the caller read it while it had nothing else to do.
+    pub reading: Option<(Stamp, CoreId)>,
 }
 
 impl<'a> Batch<'a> {
     #[inline(always)]
     pub fn new(requests: &'a [Request<'a>]) -> Self {
-        Self { requests, done: 0, streamed: None }
+        Self { requests, done: 0, streamed: None, reading: None }
     }
+}
+
+/// A pinned thread, with its head. One reading of the clock gives both.
+struct Pinned<'a> {
+    guard: Guard<'a, Counters>,
+    head: HeadId,
 }
 
 impl Engine {
@@ -38,89 +50,140 @@ impl Engine {
         progress: &mut Progress,
         sink: &mut impl Sink,
     ) -> Result<(), Halt> {
-        let (image, requests) = (self.image(), &batch.requests[batch.done..]);
-        if let [only] = requests {
-            let hash = image.hash(only.key);
-            // The bucket arrives while the clock is read.
-            image.index().peek(hash).prefetch();
-            return self.run_hashed(batch, progress, sink, |_| hash);
-        }
-        let first = batch.done;
-        let mut stages = Stages::new(image, requests.len(), |nth| image.hash(requests[nth].key));
-        self.run_hashed(batch, progress, sink, |nth| stages.ready(nth - first))
-    }
-
-    #[inline(always)]
-    fn run_hashed(
-        &self,
-        batch: &mut Batch<'_>,
-        progress: &mut Progress,
-        sink: &mut impl Sink,
-        mut hash_of: impl FnMut(usize) -> Hash,
-    ) -> Result<(), Halt> {
-        while let Some((stall, head)) = self.run_pinned(batch, progress, sink, &mut hash_of) {
-            let request = &batch.requests[batch.done];
-            let finished = match stall {
-                Stall::Global => self.run_global(request, sink).map(|()| true).map_err(Halt::from),
-                stall => self
-                    .relieve(stall, request.value, hash_of(batch.done), head, progress)
-                    .map(|()| false),
-            };
-            match finished {
-                Ok(false) => continue,
-                Ok(true) => progress.finish(false),
-                Err(Halt::Failed(error)) => {
-                    sink.error(error);
-                    progress.finish(true);
-                }
-                Err(halt) => return Err(halt),
+        let (image, [only]) = (self.image(), &batch.requests[batch.done..]) else {
+            return self.run_staged(batch, progress, sink);
+        };
+        let hash = image.hash(only.key);
+        // The bucket arrives while the clock is read.
+        image.index().sight(hash).bucket().prefetch();
+        while batch.done < batch.requests.len() {
+            let pinned = self.pin(batch, progress);
+            match self.run_one(&pinned, batch, &image.index().sight(hash), progress, sink) {
+                Ok(()) => batch.done += 1,
+                Err(stall) => self.unstall(pinned, stall, batch, progress, sink)?,
             }
-            batch.done += 1;
         }
         Ok(())
     }
 
-    /// Runs requests until one stalls. One reading of the clock gives them their epoch and head.
-    #[inline(always)]
-    fn run_pinned(
+    #[inline(never)]
+    fn run_staged(
         &self,
         batch: &mut Batch<'_>,
         progress: &mut Progress,
         sink: &mut impl Sink,
-        hash_of: &mut impl FnMut(usize) -> Hash,
-    ) -> Option<(Stall, HeadId)> {
-        let (logs, socket) = (&self.logs, progress.socket);
-        let guard = logs.epochs.pin();
-        let own =
-            socket.map_or(logs.head_of(guard.core), |socket| logs.head_on(socket, guard.core));
-        let head = progress.borrowed.take().unwrap_or(own);
-        while let Some(request) = batch.requests.get(batch.done).filter(|_| !sink.is_full()) {
-            if request.chained && progress.failed {
-                sink.answer(Answer::Skipped);
-            } else {
-                let hash = hash_of(batch.done);
-                let mut attempt = Attempt {
-                    logs,
-                    head,
-                    socket,
-                    streamed: batch.streamed,
-                    draft: &mut progress.draft,
-                };
-                let applied = match self
-                    .admit(request)
-                    .and_then(|()| Entry::lock(logs, &guard, hash, request.key))
-                {
-                    Ok(mut entry) => attempt.apply(&mut entry, request, sink),
-                    Err(stall) => Err(stall),
-                };
-                if let Err(stall) = applied {
-                    return Some((stall, own));
+    ) -> Result<(), Halt> {
+        let (image, requests) = (self.image(), batch.requests);
+        let mut staged = Staged::new(image);
+        while batch.done < requests.len() && !sink.is_full() {
+            let mut pinned = self.pin(batch, progress);
+            let group = batch.done..requests.len().min(batch.done + GROUP);
+            staged.fetch(image, requests[group.clone()].iter().map(|request| request.key));
+            let mut stale = false;
+            while batch.done < group.end && !sink.is_full() {
+                let mut sighting = staged.sightings[(batch.done - group.start) % GROUP];
+                if stale {
+                    sighting = image.index().sight(sighting.hash());
                 }
-                progress.finish(false);
+                match self.run_one(&pinned, batch, &sighting, progress, sink) {
+                    Ok(()) => batch.done += 1,
+                    Err(stall) => {
+                        self.unstall(pinned, stall, batch, progress, sink)?;
+                        // What was sighted under another epoch may have been given back.
+                        (pinned, stale) = (self.pin(batch, progress), true);
+                    }
+                }
             }
-            batch.done += 1;
         }
-        None
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn pin(&self, batch: &mut Batch<'_>, progress: &Progress) -> Pinned<'_> {
+        let logs = &*self.logs;
+        let guard =
+            logs.epochs.pin_at(batch.reading.take().unwrap_or_else(|| logs.epochs.read_clock()));
+        let head = progress
+            .socket
+            .map_or(logs.head_of(guard.core), |socket| logs.head_on(socket, guard.core));
+        Pinned { guard, head }
+    }
+
+    /// Tries the next request of the batch.
+    #[inline(always)]
+    fn run_one(
+        &self,
+        pinned: &Pinned<'_>,
+        batch: &Batch<'_>,
+        sighting: &Sighting<'_>,
+        progress: &mut Progress,
+        sink: &mut impl Sink,
+    ) -> Result<(), Stall> {
+        let request = &batch.requests[batch.done];
+        if request.chained && progress.failed {
+            sink.answer(Answer::Skipped);
+            return Ok(());
+        }
+        let is_plain_put =
+            request.code == Code::Put && request.number.is_none() && progress.socket.is_none();
+        if is_plain_put
+            && Entry::overwrite(&self.logs, &pinned.guard, sighting, request.key, request.value)
+        {
+            sink.answer(Answer::Flag(true));
+        } else {
+            self.run_locked(pinned, batch, sighting.hash(), progress, sink)?;
+        }
+        progress.finish(false);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn run_locked(
+        &self,
+        pinned: &Pinned<'_>,
+        batch: &Batch<'_>,
+        hash: Hash,
+        progress: &mut Progress,
+        sink: &mut impl Sink,
+    ) -> Result<(), Stall> {
+        let (logs, request) = (&self.logs, &batch.requests[batch.done]);
+        self.admit(request)?;
+        let head = progress.borrowed.take().unwrap_or(pinned.head);
+        let mut attempt = Attempt {
+            logs,
+            head,
+            socket: progress.socket,
+            streamed: batch.streamed,
+            draft: &mut progress.draft,
+        };
+        Entry::with_key(logs, &pinned.guard, (hash, request.key), |entry| {
+            attempt.apply(entry, request, sink)
+        })
+    }
+
+    /// Unpins, and gets the next request what it lacks, or ends it.
+    #[inline(never)]
+    fn unstall(
+        &self,
+        pinned: Pinned<'_>,
+        stall: Stall,
+        batch: &mut Batch<'_>,
+        progress: &mut Progress,
+        sink: &mut impl Sink,
+    ) -> Result<(), Halt> {
+        let (request, head) = (&batch.requests[batch.done], pinned.head);
+        drop(pinned);
+        let ended = match stall {
+            Stall::Global => self.run_global(request, sink),
+            stall => match self.relieve(stall, request, head, progress) {
+                Err(Halt::Failed(error)) => Err(error),
+                relieved => return relieved,
+            },
+        };
+        progress.finish(ended.is_err());
+        ended.unwrap_or_else(|error| sink.error(error));
+        batch.done += 1;
+        Ok(())
     }
 
     /// Lets through requests that are about one key and within the limits.

@@ -30,7 +30,7 @@ impl Engine {
             };
             homes += 1;
             let next = index.next_home(from, &lock);
-            next.inspect(|&next| index.peek(next).prefetch());
+            next.inspect(|&next| index.sight(next).bucket().prefetch());
             lock.for_each(|at| {
                 log.prefetch(at);
                 records.push(at);

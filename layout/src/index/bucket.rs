@@ -1,6 +1,6 @@
 //! One cache line of the index: a versioned lock and eight entries.
 
-use super::tags::{CLASSES, Tag, Tags};
+use super::tags::{CLASSES, Slots, Tag, Tags};
 use crate::sync::Ordering::{self, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU8, AtomicU32, AtomicU64, Backoff, fence};
 
@@ -16,8 +16,8 @@ impl Word {
     const AWAY: u64 = ((1 << CLASSES) - 1) << 1;
 
     #[inline(always)]
-    pub fn is_locked(self) -> bool {
-        self.0 & Self::LOCKED != 0
+    pub fn unlocked(self) -> Self {
+        Self(self.0 & !Self::LOCKED)
     }
 
     #[inline(always)]
@@ -46,8 +46,8 @@ impl Word {
 #[derive(Default)]
 #[repr(C, align(64))]
 pub struct Bucket {
-    word: AtomicU64,
     tags: [AtomicU64; 2],
+    word: AtomicU64,
     low: [AtomicU32; SLOTS],
     high: [AtomicU8; SLOTS],
 }
@@ -56,6 +56,20 @@ pub struct Bucket {
 const _: () = assert!(size_of::<Bucket>() == 64);
 
 impl Bucket {
+    /// Asks for the bucket's cache line.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        crate::sync::prefetch(self);
+    }
+
+    /// Loads the bucket's cache line. Unlike a prefetch, that is never dropped.
+    #[inline(always)]
+    pub fn touch(&self) {
+        // The compiler may remove an unused relaxed load, and keeps this one.
+        #[cfg(not(loom))]
+        self.word.load(Acquire);
+    }
+
     #[inline(always)]
     pub(super) fn word(&self, order: Ordering) -> Word {
         Word(self.word.load(order))
@@ -88,6 +102,22 @@ impl Bucket {
     }
 
     #[inline(always)]
+    pub(super) fn tag(&self, slot: usize) -> Tag {
+        Tag((self.tags[slot / 4].load(Relaxed) >> (slot % 4 * 16)) as u16)
+    }
+
+    /// The slots that hold `tag`.
+    #[inline(always)]
+    pub(super) fn matching(&self, tag: Tag) -> Slots {
+        #[cfg(all(target_arch = "x86_64", not(loom)))]
+        if is_x86_feature_detected!("sse2") {
+            // SAFETY: the CPU has SSE2, and the tags lie at the start of a cache line.
+            return unsafe { Slots::matching_sse2(&self.tags, tag) };
+        }
+        self.tags().matching(tag)
+    }
+
+    #[inline(always)]
     pub(super) fn place(&self, slot: usize) -> u64 {
         u64::from(self.low[slot].load(Relaxed)) | u64::from(self.high[slot].load(Relaxed)) << 32
     }
@@ -103,9 +133,8 @@ impl Bucket {
     #[inline(always)]
     pub(super) fn claim(&self, tag: Tag) -> Option<usize> {
         loop {
-            let tags = self.tags();
-            let slot = tags.matching(Tag::EMPTY).next()?;
-            let old = tags.0[slot / 4];
+            let slot = self.matching(Tag::EMPTY).next()?;
+            let old = self.tags[slot / 4].load(Relaxed) & !(0xffff << (slot % 4 * 16));
             let new = old | u64::from(tag.0) << (slot % 4 * 16);
             // Pairs with the release in `vacate`. The fence passes that on: a reader of the slot's
             // last owner that sees our place also sees that its own home has changed.
@@ -121,14 +150,12 @@ impl Bucket {
         self.tags[slot / 4].fetch_and(!(0xffff << (slot % 4 * 16)), Release);
     }
 
-    /// Like `claim` and `set_place`, for a bucket that no other thread can reach.
+    /// Fills a free slot of a bucket that no other thread can reach.
     #[inline(always)]
-    pub(super) fn push_unshared(&self, tag: Tag, place: u64) -> bool {
-        let tags = self.tags();
-        let Some(slot) = tags.matching(Tag::EMPTY).next() else { return false };
-        self.tags[slot / 4].store(tags.0[slot / 4] | u64::from(tag.0) << (slot % 4 * 16), Relaxed);
+    pub(super) fn fill_unshared(&self, slot: usize, tag: Tag, place: u64) {
+        let tags = &self.tags[slot / 4];
+        tags.store(tags.load(Relaxed) | u64::from(tag.0) << (slot % 4 * 16), Relaxed);
         self.set_place(slot, place);
-        true
     }
 
     /// Takes on the entries of `other` under a new version. The partition must be frozen.

@@ -4,7 +4,6 @@ use super::bucket::{Bucket, SLOTS};
 use super::home::Home;
 use super::tags::{CLASSES, Tag};
 use crate::Offset;
-use crate::sync::prefetch;
 
 /// For each class, how far from home its other bucket lies, as a fraction of the rows. These are
 /// the fractional parts of the square roots of the first primes: any unrelated numbers would do.
@@ -78,7 +77,7 @@ impl<'a> Column<'a> {
         effort: usize,
         is_current: impl Fn() -> bool,
     ) -> bool {
-        let has_room = |row| self.bucket(row).tags().matching(Tag::EMPTY).next().is_some();
+        let has_room = |row| self.bucket(row).matching(Tag::EMPTY).next().is_some();
         let mut steps = Vec::with_capacity(2 * SLOTS);
         for row in rows {
             if !self.list_steps(row, None, &mut steps) {
@@ -87,6 +86,7 @@ impl<'a> Column<'a> {
         }
         // Bringing an entry home makes its reads faster, and sending one away makes them slower.
         steps.sort_by_key(|step| !step.tag.is_away());
+        steps.iter().for_each(|step| self.bucket(step.to).touch());
         let mut last = 0;
         while !has_room(steps[last].to) {
             if steps.len() < effort && !self.list_steps(steps[last].to, Some(last), &mut steps) {
@@ -102,7 +102,7 @@ impl<'a> Column<'a> {
             let mut owner = self.home(self.home_row(from, tag), tag.at_home()).lock();
             // The search held no lock. If it has gone stale, the caller tries again.
             let moved = is_current()
-                && self.bucket(from).tags().get(slot) == tag
+                && self.bucket(from).tag(slot) == tag
                 && owner.displace(self.bucket(from), slot, tag);
             next = after.filter(|_| moved);
         }
@@ -112,7 +112,7 @@ impl<'a> Column<'a> {
     /// Lists the moves out of the row `from`. Returns false if it has a free slot after all.
     fn list_steps(&self, from: usize, after: Option<usize>, steps: &mut Vec<Step>) -> bool {
         let tags = self.bucket(from).tags();
-        if tags.matching(Tag::EMPTY).next().is_some() {
+        if (0..SLOTS).any(|slot| tags.get(slot) == Tag::EMPTY) {
             return false;
         }
         for slot in 0..SLOTS {
@@ -121,7 +121,6 @@ impl<'a> Column<'a> {
                 true => self.home_row(from, tag),
                 false => self.away_row(from, tag.class()),
             };
-            prefetch(self.bucket(to));
             steps.push(Step { from, slot, tag, to, after });
         }
         true

@@ -4,7 +4,7 @@ use super::bucket::{Bucket, SLOTS, Word};
 use super::column::Column;
 use super::tags::{CLASSES, Tag};
 use crate::Offset;
-use crate::sync::{Ordering, prefetch};
+use crate::sync::Ordering;
 
 /// The home bucket of a key, with the key's tag.
 #[derive(Clone, Copy)]
@@ -38,18 +38,15 @@ impl<'a> Home<'a> {
         self.column.bucket(self.column.away_row(self.row, class))
     }
 
-    /// Asks for the home bucket's cache line.
+    /// The other bucket, if the key may lie there or an insert would need it, and else the home.
     #[inline(always)]
-    pub fn prefetch(&self) {
-        prefetch(self.bucket);
-    }
-
-    /// Asks for the other bucket's cache line, if the key may lie there or an insert would need it.
-    #[inline(always)]
-    pub fn prefetch_away(&self) {
-        if self.bucket.tags().matching(Tag::EMPTY).next().is_none() || self.may_be_away() {
-            prefetch(self.away_bucket(self.tag.class()));
-        }
+    pub fn next_bucket(&self) -> &'a Bucket {
+        let is_full = self.bucket.matching(Tag::EMPTY).next().is_none();
+        std::hint::select_unpredictable(
+            is_full | self.may_be_away(),
+            self.away_bucket(self.tag.class()),
+            self.bucket,
+        )
     }
 
     #[inline(always)]
@@ -60,14 +57,14 @@ impl<'a> Home<'a> {
     /// The first entry at home that may be the key's.
     #[inline(always)]
     pub fn first(&self) -> Option<Offset> {
-        Some(self.column.offset(self.bucket, self.bucket.tags().matching(self.tag).next()?))
+        Some(self.column.offset(self.bucket, self.bucket.matching(self.tag).next()?))
     }
 
     /// The first entry away from home that may be the key's.
     #[inline(always)]
     pub fn first_away(&self) -> Option<Offset> {
         let bucket = self.may_be_away().then(|| self.away_bucket(self.tag.class()))?;
-        Some(self.column.offset(bucket, bucket.tags().matching(self.tag.away()).next()?))
+        Some(self.column.offset(bucket, bucket.matching(self.tag.away()).next()?))
     }
 
     #[inline(always)]
@@ -78,7 +75,7 @@ impl<'a> Home<'a> {
     ) -> Option<(Slot<'a>, T)> {
         let (mut bucket, mut tag) = (self.bucket, self.tag);
         loop {
-            for slot in bucket.tags().matching(tag) {
+            for slot in bucket.matching(tag) {
                 if let Some(found) = accept(self.column.offset(bucket, slot)) {
                     return Some((Slot { bucket, slot }, found));
                 }

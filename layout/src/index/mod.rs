@@ -11,6 +11,7 @@ mod bucket;
 mod column;
 mod home;
 mod partition;
+mod probe;
 mod rebuild;
 mod tags;
 
@@ -18,12 +19,10 @@ pub use bucket::{Bucket, SLOTS};
 pub use column::Column;
 pub use home::{Home, Locked, Slot};
 pub use partition::{MAX_ROWS, Partition};
+pub use probe::{Probe, Search, Sighting};
 pub use rebuild::Frozen;
 
-use crate::Offset;
 use crate::hash::Hash;
-use crate::sync::{Ordering, fence};
-use bucket::Word;
 use partition::State;
 use tags::Tag;
 
@@ -47,12 +46,11 @@ pub struct PartitionId(pub usize);
 /// A view of the index.
 #[derive(Clone, Copy)]
 pub struct Index<'a> {
-    /// The layout.
-    pub grid: Grid,
-    /// The state of each partition.
-    pub directory: &'a [Partition],
-    /// The tables.
-    pub buckets: &'a [Bucket],
+    grid: Grid,
+    directory: &'a [Partition],
+    buckets: &'a [Bucket],
+    /// What each table adds to a partition's number to give its first bucket.
+    table_skip: usize,
 }
 
 /// Scales `fraction / 2^64` to `0..range`, and returns what is left of the fraction too.
@@ -63,6 +61,23 @@ fn scale(fraction: u64, range: usize) -> (usize, u64) {
 }
 
 impl<'a> Index<'a> {
+    /// Lays an index over its directory and tables.
+    ///
+    /// # Safety
+    /// No partition may ever be given more rows than a table has room for.
+    pub unsafe fn new(grid: Grid, directory: &'a [Partition], buckets: &'a [Bucket]) -> Self {
+        assert!(!directory.is_empty() && directory.len() == grid.tables * grid.columns);
+        assert!(
+            grid.columns <= grid.table_buckets && buckets.len() == grid.tables * grid.table_buckets
+        );
+        Self { grid, directory, buckets, table_skip: grid.table_buckets - grid.columns }
+    }
+
+    /// The state of each partition.
+    pub fn directory(&self) -> &'a [Partition] {
+        self.directory
+    }
+
     /// The partition that holds `hash`.
     #[inline(always)]
     pub fn partition_of(&self, hash: Hash) -> PartitionId {
@@ -71,8 +86,8 @@ impl<'a> Index<'a> {
 
     #[inline(always)]
     fn column(&self, table: usize, id: PartitionId, rows: usize) -> Column<'a> {
-        let Grid { columns, table_buckets, shift, .. } = self.grid;
-        let first = table * (table_buckets - columns) + id.0;
+        let Grid { columns, shift, .. } = self.grid;
+        let first = table * self.table_skip + id.0;
         Column { buckets: self.buckets, first, stride: columns, rows, shift }
     }
 
@@ -85,24 +100,35 @@ impl<'a> Index<'a> {
         (partition, state, column.home(scale(rest, state.rows()).0, Tag::of(hash)))
     }
 
-    /// The home of `hash` at this moment. Good for prefetching only.
+    /// The home of `hash` at this moment. What it finds is not validated.
     #[inline(always)]
     pub fn peek(&self, hash: Hash) -> Home<'a> {
         self.locate(hash).2
     }
 
-    /// Starts an optimistic read. Returns `None` while a writer is at work there.
+    /// Starts an optimistic read, and touches no bucket yet.
     #[inline(always)]
-    pub fn probe(&self, hash: Hash) -> Option<Probe<'a>> {
+    pub fn sight(&self, hash: Hash) -> Sighting<'a> {
+        let (id, rest) = scale(hash.0, self.directory.len());
+        // SAFETY: `scale` stays below its range, or gives 0. So this is a partition, and a row of it
+        // or its first, all of which `new` has vouched for. Each check would slow every read.
+        unsafe {
+            let partition = self.directory.get_unchecked(id);
+            let state = partition.state();
+            let first = scale(hash.0, self.grid.tables).0 * self.table_skip + id;
+            let bucket =
+                self.buckets.get_unchecked(first + scale(rest, state.rows()).0 * self.grid.columns);
+            Sighting::new(partition, state, bucket, hash)
+        }
+    }
+
+    /// Starts an optimistic read that can follow entries away from home. Returns `None` while a
+    /// writer is at work there.
+    #[inline(always)]
+    pub fn search(&self, hash: Hash) -> Option<Search<'a>> {
         let (partition, state, home) = self.locate(hash);
-        // Pairs with the release in `Bucket::unlock`.
-        let word = home.bucket().word(Ordering::Acquire);
-        (!state.is_rewriting() & !word.is_locked()).then_some(Probe {
-            partition,
-            state,
-            home,
-            word,
-        })
+        let probe = Sighting::new(partition, state, home.bucket(), hash).probe();
+        probe.holds().then_some(Search { probe, home })
     }
 
     /// Takes the lock of the key with this hash. Returns `None` while its partition is frozen.
@@ -133,38 +159,5 @@ impl<'a> Index<'a> {
         let homes = (self.directory.len() * locked.rows()) as u128;
         let next = ((u128::from(hash.0) * homes) >> 64) + 1;
         u64::try_from((next << 64).div_ceil(homes)).ok().map(Hash)
-    }
-}
-
-/// An optimistic read in progress. What it finds counts only if [`Probe::holds`] afterwards.
-pub struct Probe<'a> {
-    partition: &'a Partition,
-    state: State,
-    home: Home<'a>,
-    word: Word,
-}
-
-impl Probe<'_> {
-    /// The first entry in the home bucket that may be the key's.
-    #[inline(always)]
-    pub fn first(&self) -> Option<Offset> {
-        self.home.first()
-    }
-
-    /// Offers `accept` each entry that may be the key's, until it takes one.
-    #[inline(always)]
-    pub fn find<T>(&self, accept: impl FnMut(Offset) -> Option<T>) -> Option<T> {
-        self.home.find(self.word, accept).map(|(_, found)| found)
-    }
-
-    /// Whether nothing that concerns the key has changed since the probe began.
-    #[inline(always)]
-    pub fn holds(&self) -> bool {
-        // Pairs with the release fences in `Bucket::lock` and `Partition::begin_rewrite`: a reader
-        // that saw any later write sees the lock or the new state too.
-        fence(Ordering::Acquire);
-        // The bucket comes first: a shrunk partition's rows read as zero once they are given back.
-        (self.home.bucket().word(Ordering::Acquire) == self.word)
-            & (self.partition.state() == self.state)
     }
 }

@@ -32,8 +32,8 @@ impl State {
     }
 
     #[inline(always)]
-    pub fn is_rewriting(self) -> bool {
-        self.0 & REWRITING != 0
+    pub fn not_rewriting(self) -> Self {
+        Self(self.0 & !REWRITING)
     }
 }
 

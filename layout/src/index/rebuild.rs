@@ -9,12 +9,11 @@ use super::tags::Tag;
 use super::{Index, PartitionId, scale};
 use crate::Offset;
 use crate::hash::Hash;
-use crate::sync::prefetch;
 
 /// How many buckets a rebuild searches to place one entry before it calls the size too small.
 const EFFORT: usize = 1024;
-/// How many rows ahead a pass over a column prefetches.
-const AHEAD: usize = 16;
+/// How many rows of a column are fetched together.
+const BURST: usize = 64;
 
 /// A partition that no writer is in. Its entries, and the records they point to, stand still.
 pub struct Frozen<'a> {
@@ -39,7 +38,9 @@ impl<'a> Index<'a> {
 
 fn for_each_bucket(column: &Column<'_>, rows: usize, mut visit: impl FnMut(usize, &Bucket)) {
     for row in 0..rows {
-        prefetch(column.bucket((row + AHEAD).min(rows - 1)));
+        if row % BURST == 0 {
+            (row..rows.min(row + BURST)).for_each(|row| column.bucket(row).touch());
+        }
         visit(row, column.bucket(row));
     }
 }
@@ -67,10 +68,13 @@ impl Frozen<'_> {
         let buckets: Vec<Bucket> = (0..rows).map(|_| Bucket::default()).collect();
         let new = Column { buckets: &buckets, first: 0, stride: 1, rows, ..self.column };
         // As many as possible get a slot at home before any takes one away.
-        let mut homeless = Vec::new();
+        let (mut filled, mut homeless) = (vec![0u8; rows], Vec::new());
         for (hash, at) in entries {
             let (row, tag) = (scale(scale(hash.0, self.partitions).1, rows).0, Tag::of(hash));
-            if !buckets[row].push_unshared(tag, at.0 >> new.shift) {
+            if usize::from(filled[row]) < SLOTS {
+                buckets[row].fill_unshared(filled[row].into(), tag, at.0 >> new.shift);
+                filled[row] += 1;
+            } else {
                 homeless.push((row as u32, tag, at));
             }
         }

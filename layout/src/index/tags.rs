@@ -5,7 +5,7 @@ use crate::hash::Hash;
 /// The number of buckets to which the entries of one home can be displaced.
 pub(super) const CLASSES: usize = 15;
 
-/// Fifteen bits of a key's hash, never all zero, and a bit that says the entry is away from home.
+/// Fourteen bits of a key's hash, a set bit, and a bit that says the entry is away from home.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Tag(pub u16);
 
@@ -15,7 +15,8 @@ impl Tag {
 
     #[inline(always)]
     pub fn of(hash: Hash) -> Self {
-        Self((hash.0 as u16 & !Self::AWAY).max(1))
+        // The lowest bit is always set, so that no tag is empty.
+        Self(hash.0 as u16 & !Self::AWAY | 1)
     }
 
     #[inline(always)]
@@ -50,35 +51,48 @@ impl Tags {
         Tag((self.0[slot / 4] >> (slot % 4 * 16)) as u16)
     }
 
-    /// The slots that hold `tag`.
-    #[inline(always)]
+    /// The slots that hold `tag`, found without vector instructions.
     pub fn matching(self, tag: Tag) -> Slots {
-        #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("sse2") {
-            // SAFETY: the CPU has SSE2.
-            return unsafe { self.matching_sse2(tag) };
-        }
-        self.matching_portable(tag)
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "sse2")]
-    #[inline]
-    fn matching_sse2(self, tag: Tag) -> Slots {
-        use std::arch::x86_64::*;
-        let tags = _mm_set_epi64x(self.0[1] as i64, self.0[0] as i64);
-        let equal = _mm_cmpeq_epi16(tags, _mm_set1_epi16(tag.0 as i16));
-        Slots(_mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128())) as u8)
-    }
-
-    fn matching_portable(self, tag: Tag) -> Slots {
-        Slots((0..8).map(|slot| u8::from(self.get(slot) == tag) << slot).sum())
+        Slots((0..8).map(|slot| u32::from(self.get(slot) == tag) << slot).sum())
     }
 }
 
 /// A set of slots, lowest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Slots(u8);
+pub(super) struct Slots(u32);
+
+impl Slots {
+    /// The slots of `tags` that hold `tag`. To the memory model, this is a relaxed load of each word.
+    ///
+    /// # Safety
+    /// The CPU must have SSE2, and `tags` must be aligned to 16 bytes.
+    #[cfg(all(target_arch = "x86_64", not(loom)))]
+    #[inline(always)]
+    pub unsafe fn matching_sse2(tags: &[crate::sync::AtomicU64; 2], tag: Tag) -> Self {
+        let slots: u32;
+        // SAFETY: as the caller says. The upper eight bytes are packed from `zero`.
+        unsafe {
+            std::arch::asm!(
+                "pcmpeqw {wanted}, [{tags}]",
+                "packsswb {wanted}, {zero}",
+                "pmovmskb {slots:e}, {wanted}",
+                wanted = inout(xmm_reg) std::arch::x86_64::_mm_set1_epi16(tag.0 as i16) => _,
+                zero = in(xmm_reg) std::arch::x86_64::_mm_setzero_si128(),
+                tags = in(reg) tags,
+                slots = lateout(reg) slots,
+                options(readonly, nostack, preserves_flags),
+            );
+            std::hint::assert_unchecked(slots < 256);
+        }
+        Self(slots)
+    }
+
+    /// The lowest slot, or 8 if there is none.
+    #[inline(always)]
+    pub fn first(self) -> usize {
+        (self.0 | 1 << 8).trailing_zeros() as usize
+    }
+}
 
 impl Iterator for Slots {
     type Item = usize;
@@ -91,19 +105,25 @@ impl Iterator for Slots {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, target_arch = "x86_64", not(loom)))]
 mod tests {
     use super::*;
 
     #[test]
     fn vector_and_portable_matching_find_the_same_slots() {
         for tag in [0, 1, 0x7fff, 0x8000, 0xffff] {
-            for slots in 0..=255u8 {
+            for slots in 0..256u32 {
                 let lane = |slot: usize| if slots >> slot & 1 == 1 { tag } else { tag ^ 1 << slot };
                 let word = |first: usize| (0..4).map(|i| lane(first + i) << (16 * i)).sum();
-                let tags = Tags([word(0), word(4)]);
-                assert_eq!(tags.matching(Tag(tag as u16)), Slots(slots));
-                assert_eq!(tags.matching_portable(Tag(tag as u16)), Slots(slots));
+                #[repr(align(16))]
+                struct Aligned([crate::sync::AtomicU64; 2]);
+                let (words, tag): ([u64; 2], _) = ([word(0), word(4)], Tag(tag as u16));
+                assert_eq!(Tags(words).matching(tag), Slots(slots));
+                // SAFETY: x86-64 has SSE2, and the words are aligned.
+                assert_eq!(
+                    unsafe { Slots::matching_sse2(&Aligned(words.map(Into::into)).0, tag) },
+                    Slots(slots)
+                );
             }
         }
     }

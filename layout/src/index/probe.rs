@@ -1,0 +1,134 @@
+//! The short ways into the index: the optimistic read, and the update in place.
+
+use super::Index;
+use super::bucket::{Bucket, SLOTS, Word};
+use super::home::Home;
+use super::partition::{Partition, State};
+use super::tags::Tag;
+use crate::Offset;
+use crate::hash::Hash;
+use crate::sync::{Ordering, fence};
+
+/// Where a key's home was at some moment. It may be used long after, and then fails to hold.
+#[derive(Clone, Copy)]
+pub struct Sighting<'a> {
+    partition: &'a Partition,
+    state: State,
+    bucket: &'a Bucket,
+    hash: Hash,
+}
+
+impl<'a> Sighting<'a> {
+    #[inline(always)]
+    pub(super) fn new(
+        partition: &'a Partition,
+        state: State,
+        bucket: &'a Bucket,
+        hash: Hash,
+    ) -> Self {
+        Self { partition, state, bucket, hash }
+    }
+
+    /// The key's hash.
+    #[inline(always)]
+    pub fn hash(&self) -> Hash {
+        self.hash
+    }
+
+    /// The home bucket.
+    #[inline(always)]
+    pub fn bucket(&self) -> &'a Bucket {
+        self.bucket
+    }
+
+    /// Where the first entry at home that may be the key's points, and whether there is one.
+    #[inline(always)]
+    pub fn guess(&self, index: &Index<'_>) -> (Offset, bool) {
+        let slot = self.bucket.matching(Tag::of(self.hash)).first();
+        (Offset(self.bucket.place(slot % SLOTS) << index.grid.shift), slot < SLOTS)
+    }
+
+    /// Locks the home, and offers `change` its first entry that may be the key's. It must return
+    /// whether it has changed that record. The result is false too if the sighting is out of date.
+    #[inline(always)]
+    pub fn change_in_place(&self, shift: u32, change: impl FnOnce(Offset) -> bool) -> bool {
+        let Some(slot) = self.bucket.matching(Tag::of(self.hash)).next() else { return false };
+        if self.state.is_frozen() {
+            return false;
+        }
+        let word = self.bucket.lock();
+        // As in `Index::lock`. The slot may have changed hands before we had the lock.
+        let changed = self.partition.state() == self.state
+            && self.bucket.tag(slot) == Tag::of(self.hash)
+            && change(Offset(self.bucket.place(slot) << shift));
+        self.bucket.unlock(if changed { word.next_version() } else { word });
+        changed
+    }
+
+    /// Takes the home's version.
+    #[inline(always)]
+    pub fn probe(self) -> Probe<'a> {
+        // Pairs with the release in `Bucket::unlock`.
+        let word = self.bucket.word(Ordering::Acquire);
+        // A writer that is at work now is either still there at the end, or has changed the version,
+        // or has changed nothing. So it needs no branch here.
+        Probe {
+            sighting: Self { state: self.state.not_rewriting(), ..self },
+            word: word.unlocked(),
+        }
+    }
+}
+
+/// A read that has taken its versions.
+pub struct Probe<'a> {
+    sighting: Sighting<'a>,
+    word: Word,
+}
+
+impl Probe<'_> {
+    /// Where the first entry that may be the key's points. `shift` is that of the index's grid.
+    #[inline(always)]
+    pub fn first(&self, index: &Index<'_>, shift: u32) -> Option<Offset> {
+        #[inline(never)]
+        #[cold]
+        fn first_away(index: &Index<'_>, hash: Hash) -> Option<Offset> {
+            index.peek(hash).first_away()
+        }
+        let Sighting { bucket, hash, .. } = self.sighting;
+        match bucket.matching(Tag::of(hash)).next() {
+            Some(slot) => Some(Offset(bucket.place(slot) << shift)),
+            None => first_away(index, hash),
+        }
+    }
+
+    /// Whether nothing that concerns the key has changed since the probe began.
+    #[inline(always)]
+    pub fn holds(&self) -> bool {
+        let Sighting { partition, state, bucket, .. } = self.sighting;
+        // Pairs with the release fences in `Bucket::lock` and `Partition::begin_rewrite`: a reader
+        // that saw any later write sees the lock or the new state too.
+        fence(Ordering::Acquire);
+        // The bucket comes first: a shrunk partition's rows read as zero once they are given back.
+        bucket.word(Ordering::Acquire) == self.word && partition.state() == state
+    }
+}
+
+/// A probe that can follow entries away from home.
+pub struct Search<'a> {
+    pub(super) probe: Probe<'a>,
+    pub(super) home: Home<'a>,
+}
+
+impl Search<'_> {
+    /// Offers `accept` each entry that may be the key's, until it takes one.
+    #[inline(always)]
+    pub fn find<T>(&self, accept: impl FnMut(Offset) -> Option<T>) -> Option<T> {
+        self.home.find(self.probe.word, accept).map(|(_, found)| found)
+    }
+
+    /// As [`Probe::holds`].
+    #[inline(always)]
+    pub fn holds(&self) -> bool {
+        self.probe.holds()
+    }
+}
