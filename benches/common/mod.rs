@@ -4,6 +4,8 @@
 
 #[path = "../../tests/support/daemon.rs"]
 pub mod daemon;
+#[path = "../../tests/support/fragmentation.rs"]
+pub mod fragmentation;
 pub mod peers;
 
 use rand::rngs::SmallRng;

@@ -5,14 +5,14 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 
+/// A connection to a peer.
 pub struct Peer {
-    pub process: Process,
     pub replies: BufReader<UnixStream>,
     _folder: tempfile::TempDir,
 }
 
 impl Peer {
-    fn start(program: &str, socket_flag: &str, arguments: &[&str]) -> Self {
+    fn start(program: &str, socket_flag: &str, arguments: &[&str]) -> (Process, Self) {
         let folder = tempfile::tempdir().unwrap();
         let (socket, mut command) = (folder.path().join("socket"), Command::new(program));
         command
@@ -24,11 +24,11 @@ impl Peer {
         let process = Process::spawn(command);
         eventually("the peer listens", || UnixStream::connect(&socket).is_ok());
         let replies = BufReader::with_capacity(1 << 16, UnixStream::connect(&socket).unwrap());
-        Self { process, replies, _folder: folder }
+        (process, Self { replies, _folder: folder })
     }
 
     /// Redis with no persistence and no TCP port.
-    pub fn redis(arguments: &[&str]) -> Self {
+    pub fn redis(arguments: &[&str]) -> (Process, Self) {
         Self::start(
             "redis-server",
             "--unixsocket",
@@ -37,7 +37,7 @@ impl Peer {
     }
 
     /// memcached with one thread and no CAS tokens.
-    pub fn memcached(arguments: &[&str]) -> Self {
+    pub fn memcached(arguments: &[&str]) -> (Process, Self) {
         Self::start("memcached", "-s", &[&["-u", "root", "-t", "1", "-C"], arguments].concat())
     }
 

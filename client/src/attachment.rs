@@ -6,7 +6,7 @@
 use crate::handshake::Greeting;
 use crate::mapping::{Mapping, READ, WRITE};
 use nibble_layout::HUGE_PAGE;
-use nibble_layout::error::Result;
+use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::index::Grid;
 use nibble_layout::shape::{LAYOUT_VERSION, Shape, ShapeWords};
@@ -46,10 +46,16 @@ unsafe impl Send for Attachment {}
 unsafe impl Sync for Attachment {}
 
 impl Attachment {
-    /// Maps the daemon's memory. `previous` must be retired.
+    /// Maps the daemon's memory. `previous` is retired.
     fn new(greeting: &Greeting, previous: Option<Arc<Self>>) -> Result<Self> {
         let len = size_of::<Status>();
         let status_page = Mapping::of(greeting.only(Role::STATUS, len)?, 0, len, READ)?;
+        // A late greeting from a dead daemon must not displace a live one.
+        // SAFETY: the page is mapped, and any bits are valid.
+        if !unsafe { status_page.all().cast::<Status>().as_ref() }.is_alive() {
+            return Err(Error::new(ErrorKind::Disconnected, "the daemon went away"));
+        }
+        previous.as_deref().map_or(Ok(()), Self::retire)?;
         let reusable = previous.as_ref().and_then(|previous| previous.space.as_ref());
         let space = readable_shape(greeting)
             .map(|shape| Space::map(greeting, shape.grid, reusable))
@@ -178,7 +184,6 @@ impl Current {
     pub fn follow(&self, greeting: &Greeting) -> Result<Arc<Attachment>> {
         let old = self.share();
         if old.instance != greeting.welcome.instance || !old.status().is_alive() {
-            old.retire()?;
             let new = Arc::into_raw(Arc::new(Attachment::new(greeting, Some(old))?));
             // SAFETY: the old pointer came from `Arc::into_raw`, and the new attachment keeps it alive.
             drop(unsafe { Arc::from_raw(self.0.swap(new.cast_mut(), Release)) });

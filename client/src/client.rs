@@ -3,7 +3,7 @@
 use crate::attachment::Attachment;
 use crate::session::Session;
 use crate::view::View;
-use nibble_layout::error::{Error, Result};
+use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Found;
 use nibble_layout::limits;
 use nibble_layout::pipeline::Pipeline;
@@ -140,7 +140,7 @@ impl Client {
     }
 
     /// The value of `key`, with no copy. Taking a view costs some microseconds, so it pays for large
-    /// values. It fails as [`ErrorKind::Limit`](crate::ErrorKind::Limit) if views pin too much.
+    /// values. It fails as [`ErrorKind::Limit`] if views pin too much.
     pub fn view(&self, key: impl AsRef<[u8]>) -> Result<Option<View>> {
         let request = Request::new(Code::View, key.as_ref());
         request.check()?;
@@ -258,7 +258,14 @@ impl Client {
     /// The keys that start with `prefix`. A key that is there throughout comes exactly once. One
     /// that is added or removed meanwhile comes once or not at all.
     pub fn scan(&self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<Vec<u8>>> {
-        page::keys(move |cursor| self.scan_page(cursor, prefix.as_ref()))
+        let mut first_daemon = None;
+        page::keys(move |cursor| {
+            let (page, daemon) =
+                (self.scan_page(cursor, prefix.as_ref())?, self.session.attachment().instance);
+            let restarted =
+                || Error::new(ErrorKind::Disconnected, "the daemon restarted during the scan");
+            (*first_daemon.get_or_insert(daemon) == daemon).then_some(page).ok_or_else(restarted)
+        })
     }
 
     /// One step of [`Client::scan`].

@@ -10,7 +10,7 @@ use std::io::IoSliceMut;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A new connection, as the daemon has described it.
 pub(crate) struct Greeting {
@@ -43,14 +43,14 @@ impl Greeting {
         let socket =
             socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None);
         let socket = UnixStream::from(socket.map_err(failed)?);
-        let timeout = timeout.map(|timeout| timeout.max(Duration::from_millis(1)));
-        let set = socket.set_read_timeout(timeout).and_then(|()| socket.set_write_timeout(timeout));
-        set.map_err(|cause| Error::os("set a timeout", cause))?;
-        uninterrupted(|| socket::connect(socket.as_raw_fd(), &address)).map_err(failed)?;
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        until(&socket, deadline, || socket::connect(socket.as_raw_fd(), &address))
+            .map_err(failed)?;
 
         let (mut message, mut len, mut files) = (vec![0; MAX_LEN], 0, Vec::new());
         loop {
-            len += receive(&socket, &mut message[len..], &mut files).map_err(failed)?;
+            len += until(&socket, deadline, || receive(&socket, &mut message[len..], &mut files))
+                .map_err(failed)?;
             match Welcome::decode(&message[..len])? {
                 Some(welcome) if welcome.parts.len() == files.len() => {
                     return Ok(Self { socket, welcome, files });
@@ -78,9 +78,21 @@ impl Greeting {
     }
 }
 
-fn uninterrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
+/// Makes a call that waits on `socket`, again if a signal interrupts it, but not beyond `deadline`.
+fn until<T>(
+    socket: &UnixStream,
+    deadline: Option<Instant>,
+    mut call: impl FnMut() -> nix::Result<T>,
+) -> nix::Result<T> {
     loop {
+        let left = deadline.map(|at| at.saturating_duration_since(Instant::now()));
+        let limit = left.map(|left| left.max(Duration::from_millis(1)));
+        socket
+            .set_read_timeout(limit)
+            .and_then(|()| socket.set_write_timeout(limit))
+            .map_err(|_| Errno::last())?;
         match call() {
+            Err(Errno::EINTR) if left == Some(Duration::ZERO) => return Err(Errno::EAGAIN),
             Err(Errno::EINTR) => {}
             result => return result,
         }
@@ -93,23 +105,20 @@ pub(crate) fn receive(
     buffer: &mut [u8],
     files: &mut Vec<OwnedFd>,
 ) -> nix::Result<usize> {
-    uninterrupted(|| {
-        let (mut space, mut buffers) =
-            (nix::cmsg_space!([RawFd; MAX_PARTS]), [IoSliceMut::new(buffer)]);
-        let message = socket::recvmsg::<()>(
-            socket.as_raw_fd(),
-            &mut buffers,
-            Some(&mut space),
-            MsgFlags::MSG_CMSG_CLOEXEC,
-        )?;
-        // The space is ample, so the list is cut short only if this process may open no more files.
-        for control in message.cmsgs().map_err(|_| Errno::EMFILE)? {
-            if let ControlMessageOwned::ScmRights(received) = control {
-                // SAFETY: the kernel has just made these descriptors, and no one else knows them.
-                files
-                    .extend(received.into_iter().map(|file| unsafe { OwnedFd::from_raw_fd(file) }));
-            }
+    let (mut space, mut buffers) =
+        (nix::cmsg_space!([RawFd; MAX_PARTS]), [IoSliceMut::new(buffer)]);
+    let message = socket::recvmsg::<()>(
+        socket.as_raw_fd(),
+        &mut buffers,
+        Some(&mut space),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
+    // The space is ample, so the list is cut short only if this process may open no more files.
+    for control in message.cmsgs().map_err(|_| Errno::EMFILE)? {
+        if let ControlMessageOwned::ScmRights(received) = control {
+            // SAFETY: the kernel has just made these descriptors, and no one else knows them.
+            files.extend(received.into_iter().map(|file| unsafe { OwnedFd::from_raw_fd(file) }));
         }
-        if message.bytes == 0 { Err(Errno::ECONNRESET) } else { Ok(message.bytes) }
-    })
+    }
+    if message.bytes == 0 { Err(Errno::ECONNRESET) } else { Ok(message.bytes) }
 }

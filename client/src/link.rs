@@ -276,7 +276,7 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        // An abandoned request must not run after later ones that come over a new connection.
+        // The daemon starts no more of the abandoned requests. Those under way it finishes.
         self.channel.client().closed.store(1, SeqCst);
         // A forked child may have a copy of the descriptor.
         let _ = self.socket.shutdown(std::net::Shutdown::Both);

@@ -50,29 +50,32 @@ pub(crate) struct Choice {
     pub unsettled: bool,
 }
 
-/// Ages are taken here, so that a segment that nothing touches still gains with time.
+/// Each segment comes with whether a reader holds it. Ages are taken here,
+/// so that a segment that nothing touches still gains with time.
 pub(crate) fn choose<'a>(
-    segments: impl Iterator<Item = (SegmentId, &'a Usage)>,
+    segments: impl Iterator<Item = (SegmentId, &'a Usage, bool)>,
     survey: &Survey,
     horizon: Stamp,
 ) -> Choice {
     let Survey { demand, segment_size: size, evicts, .. } = *survey;
     let mut choice = Choice::default();
     let (mut live, mut dead, mut best, mut eldest) = (0, 0, (false, -1.0), 0);
-    for (id, usage) in segments.filter(|(_, usage)| usage.state() == State::Sealed) {
+    for (id, usage, held) in segments.filter(|(_, usage, _)| usage.state() == State::Sealed) {
         let Some(age) = horizon.0.checked_sub(usage.sealed_at().0).filter(|&age| age > 0) else {
             choice.unsettled = true;
             continue;
         };
-        if usage.live() == 0 {
+        let aged = age / if usage.origin() == Origin::Survivors { SURVIVOR_LIFE } else { 1 };
+        if aged >= eldest && (!held || usage.attached() > 0) {
+            (eldest, choice.oldest) = (aged, Some(id));
+        }
+        if held {
+            continue;
+        } else if usage.live() == 0 {
             return Choice { victim: Some((id, Cost::Cheap)), ..choice };
         }
         live += usage.live();
         dead += usage.dead();
-        let aged = age / if usage.origin() == Origin::Survivors { SURVIVOR_LIFE } else { 1 };
-        if aged >= eldest {
-            (eldest, choice.oldest) = (aged, Some(id));
-        }
         // In a cache, a segment's age is also that of its extents, and a pass would reset it.
         let weight = size + if evicts { usage.attached() } else { 0 };
         let cost = match usage.dead() {
@@ -115,7 +118,7 @@ mod tests {
     fn look(table: &[Usage], demand: Demand, now: u64) -> Choice {
         let survey = Survey { demand, segment_size: 1000, evicts: false, waiter: 0, wall_clock: 0 };
         choose(
-            table.iter().enumerate().map(|(id, usage)| (SegmentId(id), usage)),
+            table.iter().enumerate().map(|(id, usage)| (SegmentId(id), usage, false)),
             &survey,
             Stamp(now),
         )

@@ -2,7 +2,7 @@
 
 use crate::choice::{Choice, Cost, Demand, choose};
 use crate::queue::ReclamationQueue;
-use crate::usage::{SegmentId, State, Usage};
+use crate::usage::{Origin, SegmentId, State, Usage};
 use nibble_numa::Stamp;
 use std::time::{Duration, Instant};
 
@@ -41,6 +41,8 @@ pub enum Treatment {
     EvictUnused,
     /// They are dropped.
     EvictAll,
+    /// The first that has an extent is dropped. The others stay where they are.
+    EvictExtent,
 }
 
 /// One socket's log, as its compactor sees it.
@@ -140,19 +142,29 @@ impl<L: Log> Compactor<L> {
             Some(_) if short && self.starved_passes > PATIENCE => {
                 return self.advance(Treatment::EvictAll);
             }
-            Some(_) if short => return self.advance(Treatment::EvictUnused),
+            Some(_) if short => {
+                return if starved && self.log.spare_a_pass() {
+                    Step::Worked
+                } else {
+                    self.advance(Treatment::EvictUnused)
+                };
+            }
             // What is on its way back may be enough, and a key is not evicted for nothing.
             None if survey.evicts && !self.retired.is_empty() => return self.settle(),
             _ => {}
         }
 
         let horizon = self.log.horizon();
-        let segments = self.log.segments().filter(|&id| !self.log.is_held(id));
-        let Choice { victim, oldest, unsettled } =
-            choose(segments.map(|id| (id, self.log.usage(id))), survey, horizon);
+        let segments = self.log.segments().map(|id| (id, self.log.usage(id), self.log.is_held(id)));
+        let Choice { victim, oldest, unsettled } = choose(segments, survey, horizon);
+        // Neither the victim of a paused pass nor its survivors can be swept.
+        let keeps_expired = |usage: &Usage| {
+            let state = usage.state();
+            (state == State::Victim || state == State::Open && usage.origin() == Origin::Survivors)
+                && usage.earliest_expiry() <= survey.wall_clock
+        };
         if let Some(paused) = &mut self.pass
-            && (victim.is_some()
-                || self.log.usage(paused.victim).earliest_expiry() <= survey.wall_clock)
+            && (victim.is_some() || self.log.segments().any(|id| keeps_expired(self.log.usage(id))))
         {
             paused.evicting = false;
             return Step::Worked;
@@ -163,7 +175,10 @@ impl<L: Log> Compactor<L> {
             _ if starved && !self.retired.is_empty() => self.settle(),
             _ if starved && self.log.spare_a_pass() => Step::Worked,
             (Some((victim, _)), _) => self.begin(victim, false),
-            (None, Some(oldest)) if survey.evicts && short => self.begin(oldest, true),
+            (None, Some(oldest)) if survey.evicts && short => match self.log.is_held(oldest) {
+                true => self.evict_extent(oldest),
+                false => self.begin(oldest, true),
+            },
             _ if unsettled && short => Step::Blocked,
             _ => Step::Finished,
         }
@@ -186,6 +201,20 @@ impl<L: Log> Compactor<L> {
             self.log.usage(victim).enter(State::Victim);
             self.pass = Some(Pass { victim, done: 0, evicting });
             self.starved_passes += 1;
+        }
+        Step::Worked
+    }
+
+    /// A held segment must stay, but the extents of its records need not.
+    fn evict_extent(&mut self, segment: SegmentId) -> Step {
+        let (mut done, attached) = (0, self.log.usage(segment).attached());
+        while done < self.log.usage(segment).end() && self.log.usage(segment).attached() == attached
+        {
+            let before = done;
+            done = self.log.treat(segment, before, Treatment::EvictExtent);
+            if done == before {
+                return Step::Blocked;
+            }
         }
         Step::Worked
     }

@@ -1,7 +1,8 @@
 //! Memory that another thread or process may change at any moment.
 //!
-//! Reads are bounds-checked and go through raw pointers, so the compiler assumes nothing about the
-//! bytes. What they return means nothing until the caller has validated a version or holds a lock.
+//! Reads are bounds-checked, and what they return means nothing until the caller has validated a
+//! version or holds a lock. As in any seqlock, a copy may race with a writer. Rust has no word for
+//! that yet: it works because no reference is formed, and no copy moves across the validating fence.
 
 use crate::Offset;
 use crate::sync::prefetch;

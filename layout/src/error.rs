@@ -60,7 +60,8 @@ impl Error {
         self.0.kind
     }
 
-    /// Whether a write was sent and never answered, so that it may or may not have happened.
+    /// Whether a write was sent and never answered, so that it may or may not have happened. After a
+    /// timeout, one that the daemon had begun may still finish.
     pub fn outcome_unknown(&self) -> bool {
         self.0.outcome_unknown
     }

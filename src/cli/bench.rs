@@ -265,7 +265,6 @@ fn report(workload: Workload, tally: &Tally) -> Result<()> {
         }
         if tally.misses > 0 { writeln!(out, "{} reads found no key", tally.misses) } else { Ok(()) }
     })
-    .map(drop)
 }
 
 fn remove(client: &Client, keys: &Keys) -> Result<()> {

@@ -1,7 +1,7 @@
 //! The commands that read and write keys.
 
 use super::output;
-use crate::{Cursor, Error, ErrorKind, MAX_VALUE_LEN, Result};
+use crate::{Error, ErrorKind, MAX_VALUE_LEN, Result};
 use nibble_client::Client;
 use std::ffi::OsStr;
 use std::io::{Read, Write};
@@ -35,7 +35,7 @@ fn read_input() -> Result<Vec<u8>> {
 
 pub(super) fn get(client: &Client, key: &OsStr) -> Result<bool> {
     let Some(value) = client.get(key.as_bytes())? else { return Ok(false) };
-    output(|out| out.write_all(&value)).map(|_| true)
+    output(|out| out.write_all(&value)).map(|()| true)
 }
 
 pub(super) fn delete(client: &Client, key: &OsStr) -> Result<bool> {
@@ -43,18 +43,18 @@ pub(super) fn delete(client: &Client, key: &OsStr) -> Result<bool> {
 }
 
 pub(super) fn scan(client: &Client, prefix: &OsStr, null: bool) -> Result<()> {
-    let mut next = Some(Cursor::START);
-    while let Some(cursor) = next {
-        let page = client.scan_page(cursor, prefix.as_bytes())?;
-        let wanted = output(|out| {
-            page.keys.iter().try_for_each(|key| match null {
-                true => out.write_all(key).and_then(|()| out.write_all(b"\0")),
-                false => write_escaped(out, key),
-            })
-        })?;
-        next = page.next.filter(|_| wanted);
-    }
-    Ok(())
+    let mut failure = None;
+    let mut keys = client
+        .scan(prefix.as_bytes())
+        .map_while(|key| key.map_err(|error| failure = Some(error)).ok());
+    output(|out| {
+        keys.try_for_each(|key| match null {
+            true => out.write_all(&key).and_then(|()| out.write_all(b"\0")),
+            false => write_escaped(out, &key),
+        })
+    })?;
+    drop(keys);
+    failure.map_or(Ok(()), Err)
 }
 
 /// Writes one line, in which no key can pass for another or talk to the terminal.

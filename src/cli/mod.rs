@@ -69,13 +69,11 @@ fn serve(socket: Option<PathBuf>, arguments: Serve) -> Result<()> {
     serve::run(Settings { socket, socket_mode, workers: workers.map(usize::from), store })
 }
 
-/// Writes to standard output. Returns false if its reader has had enough, as `head` does.
-fn output(write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<bool> {
+/// Writes to standard output. It is no error if its reader has had enough, as `head` does.
+fn output(write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(false),
-        written => {
-            written.map(|()| true).map_err(|cause| Error::os("write to standard output", cause))
-        }
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.map_err(|cause| Error::os("write to standard output", cause)),
     }
 }

@@ -16,5 +16,4 @@ pub(super) fn show(stats: &Stats, json: bool) -> Result<()> {
             false => writeln!(out, "{name:<20} {value:>14}"),
         })
     })
-    .map(drop)
 }

@@ -15,7 +15,9 @@ use nibble_numa::{CoreId, SocketId, Stamp};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::task::{Wake, Waker};
 use std::time::Instant;
 
 /// How many requests are decoded at a time.
@@ -30,6 +32,35 @@ pub(super) enum Turn {
     Advanced,
     /// Another thread was in the way. It must have another turn soon.
     Blocked,
+    /// The client has given it up.
+    Closed,
+}
+
+/// What a connection waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    /// A request.
+    Reading,
+    /// The rest of an upload, or room for its replies.
+    Transferring,
+    /// Room in the store.
+    Parked,
+    /// Another thread.
+    Busy,
+}
+
+/// Tells a parked connection to try again, and wakes its worker.
+struct Alarm {
+    rung: AtomicBool,
+    bell: Waker,
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        if !self.rung.swap(true, SeqCst) {
+            self.bell.wake_by_ref();
+        }
+    }
 }
 
 /// Buffers that a worker lends to each connection in turn.
@@ -50,9 +81,11 @@ pub(super) struct Connection {
     resume: usize,
     upload: Option<Box<Upload>>,
     outbox: Outbox,
-    pub progress: Progress,
-    /// Whether the last turn ended in waiting for the store.
-    halted: bool,
+    /// How many requests to decode next. It is small while few get to run.
+    group: usize,
+    progress: Progress,
+    state: State,
+    alarm: Arc<Alarm>,
     pub last_active: Instant,
     /// Whether it has advanced since then.
     pub was_active: bool,
@@ -77,7 +110,7 @@ impl Connection {
         charge: Charge,
     ) -> Box<Self> {
         engine.clients.fetch_add(1, Relaxed);
-        let (requests, resume, upload, outbox, progress, halted) = Default::default();
+        let (requests, resume, upload, outbox, progress) = Default::default();
         let (last_active, cpu) = (Instant::now(), u32::MAX);
         Box::new(Self {
             channel,
@@ -86,7 +119,9 @@ impl Connection {
             upload,
             outbox,
             progress,
-            halted,
+            group: GROUP,
+            state: State::Reading,
+            alarm: Arc::new(Alarm { rung: AtomicBool::new(false), bell: Waker::noop().clone() }),
             last_active,
             was_active: false,
             cpu,
@@ -96,45 +131,70 @@ impl Connection {
         })
     }
 
+    /// Has the store ring `bell` when a parked request may go on.
+    pub fn answer_to(&mut self, bell: Waker) {
+        self.alarm = Arc::new(Alarm { rung: AtomicBool::new(true), bell });
+        self.progress.set_waker(self.alarm.clone().into());
+    }
+
     /// Whether a turn might do anything. It costs one load of shared memory.
     #[inline(always)]
     pub fn wants_turn(&self) -> bool {
-        self.requests.is_ready(self.channel.requests())
-            || self.halted
-            || self.upload.is_some()
-            || !self.outbox.is_empty()
+        match self.state {
+            State::Reading => self.requests.is_ready(self.channel.requests()),
+            State::Parked => self.alarm.rung.load(SeqCst),
+            State::Busy | State::Transferring => true,
+        }
     }
 
     /// Whether the client is in the middle of a transfer that holds memory of the store.
     pub fn is_transferring(&self) -> bool {
-        !self.halted && self.upload.is_some() || self.outbox.holds_a_value()
+        self.state == State::Transferring && (self.upload.is_some() || self.outbox.holds_a_value())
     }
 
     /// Does a bounded amount of work. After an error the connection must be dropped.
     #[inline]
     pub fn turn(&mut self, socket: SocketId, scratch: &mut Scratch) -> Result<Turn> {
+        if self.channel.client().closed.load(SeqCst) != 0 {
+            return Ok(Turn::Closed);
+        }
         let mut advanced = !self.outbox.is_empty() && self.outbox.flush(self.channel.replies())?;
-        let mut blocked = false;
-        if self.outbox.is_empty() && self.channel.client().closed.load(SeqCst) == 0 {
+        let mut halted = None;
+        if self.outbox.is_empty() {
+            if self.state != State::Reading {
+                self.alarm.rung.store(false, SeqCst);
+            }
             let worked = match self.upload.take() {
                 Some(upload) => self.continue_upload(upload, socket, &mut scratch.chunk),
                 None => self.run_chunk(scratch),
             };
-            self.halted = worked.is_err();
             match worked {
                 Ok(worked) => advanced |= worked,
                 Err(Halt::Failed(error)) => return Err(error),
-                Err(halt) => blocked = matches!(halt, Halt::Busy),
+                Err(Halt::Busy) => halted = Some(State::Busy),
+                Err(Halt::Parked) => halted = Some(State::Parked),
             }
             if let Some(pin) = self.outbox.view.take() {
                 self.grant(pin)?;
             }
             advanced |= self.outbox.flush(self.channel.replies())?;
         }
-        Ok(match (advanced, blocked) {
-            (true, _) => Turn::Advanced,
-            (false, true) => Turn::Blocked,
-            (false, false) => Turn::Waiting,
+        self.state = match halted.filter(|_| self.outbox.is_empty()) {
+            Some(halted) => halted,
+            None => {
+                // A request that will not be retried until the client acts must hold no one back.
+                self.progress.stand_aside();
+                if self.upload.is_none() && self.outbox.is_empty() {
+                    State::Reading
+                } else {
+                    State::Transferring
+                }
+            }
+        };
+        Ok(match self.state {
+            _ if advanced => Turn::Advanced,
+            State::Busy => Turn::Blocked,
+            _ => Turn::Waiting,
         })
     }
 
@@ -160,7 +220,7 @@ impl Connection {
         scratch.was_long = true;
         let (mut rest, mut requests, mut streamed) =
             (start, recycle(std::mem::take(&mut scratch.requests)), None);
-        while !rest.is_empty() && requests.len() < GROUP {
+        while !rest.is_empty() && requests.len() < self.group {
             match request::decode(&mut rest)? {
                 Decoded::Whole(request) => requests.push(request),
                 Decoded::Streamed(front) => streamed = Some(front),
@@ -168,11 +228,13 @@ impl Connection {
         }
         let mut batch = Batch { reading: Some(scratch.reading), ..Batch::new(&requests) };
         let ran = self.engine.run(&mut batch, &mut self.progress, &mut self.outbox);
+        self.group =
+            (if batch.done < requests.len() { batch.done + 1 } else { self.group } * 2).min(GROUP);
         if batch.done < requests.len() {
             rest = start;
             (0..batch.done).try_for_each(|_| request::decode(&mut rest).map(drop))?;
         } else if let Some(front) = streamed {
-            self.upload = Some(Box::new(Upload::new(front)));
+            self.upload = Some(Box::new(Upload::new(front, self.progress.failed)));
         }
         self.resume = if rest.is_empty() { 0 } else { len - rest.len() };
         if rest.is_empty() {
@@ -198,6 +260,9 @@ impl Connection {
             fed => (fed, false),
         };
         self.upload = Some(upload).filter(|_| !done);
+        if done {
+            self.progress.streamed = 0;
+        }
         fed
     }
 

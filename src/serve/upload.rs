@@ -1,7 +1,7 @@
 //! A request that is longer than a chunk, on its way in. Nothing of it shows until all has come.
 
 use crate::store::{Charge, Draft, Engine, Halt, Progress};
-use nibble_layout::error::{Error, Result};
+use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::limits;
 use nibble_layout::wire::request::{Front, Request};
 use nibble_numa::SocketId;
@@ -24,9 +24,15 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    pub fn new(front: Front) -> Self {
+    /// `after_failure` says that the request before this one failed.
+    pub fn new(front: Front, after_failure: bool) -> Self {
         let [key, expected, value] = front.lengths;
-        let failure = limits::check(key, expected.max(value)).err();
+        let skipped = after_failure && front.with_body([&[]; 3]).chained;
+        let failure = skipped.then(|| Error::new(ErrorKind::Other, "skipped")).or(limits::check(
+            key,
+            expected.max(value),
+        )
+        .err());
         Self { front, parts: Vec::new(), charge: None, received: 0, failure }
     }
 
@@ -66,6 +72,7 @@ impl Upload {
                 true => Gathered::Buffer(Vec::with_capacity(lengths[nth])),
                 false => Gathered::Extent(engine.draft(socket, lengths[nth], progress)?),
             });
+            progress.streamed += usize::from(!is_buffered(nth));
         }
         Ok(())
     }

@@ -27,6 +27,7 @@ const QUICK_TURNS: usize = 16;
 const IDLE_ROUNDS: usize = 128;
 /// How many of the other connections each round polls.
 const COLD_POLLS: usize = 2;
+const COLD_POLLS_AFTER_LONG: usize = 256;
 /// How often a busy worker looks at its sockets.
 const SOCKET_PERIOD: Duration = Duration::from_millis(1);
 /// How often it looks for stalled transfers, while there are any transfers.
@@ -174,7 +175,8 @@ impl Worker {
     #[inline(always)]
     fn round(&mut self) -> bool {
         let mut worked = (0..self.hot).rev().fold(false, |worked, nth| self.poll(nth) | worked);
-        for _ in 0..COLD_POLLS.min(self.connections.len() - self.hot) {
+        let cold_polls = if self.scratch.was_long { COLD_POLLS_AFTER_LONG } else { COLD_POLLS };
+        for _ in 0..cold_polls.min(self.connections.len() - self.hot) {
             self.next_cold += 1;
             if !(self.hot..self.connections.len()).contains(&self.next_cold) {
                 self.next_cold = self.hot;
@@ -215,6 +217,7 @@ impl Worker {
                 }
                 return true;
             }
+            Ok(Turn::Closed) => drop(self.remove(nth)),
             Ok(turn) => self.blocked |= turn == Turn::Blocked,
             Err(error) => {
                 tracing::warn!("dropped a client: {error}");
@@ -276,7 +279,10 @@ impl Worker {
     #[cold]
     fn sleep(&mut self) {
         self.status().sleeper.announce();
-        if !(0..self.connections.len()).rev().any(|nth| self.poll(nth)) && !self.blocked {
+        if !(0..self.connections.len()).rev().any(|nth| self.poll(nth))
+            && !self.blocked
+            && !self.daemon.stopping.load(SeqCst)
+        {
             let transferring =
                 self.connections.iter().any(|connection| connection.is_transferring());
             self.watch_sockets(if transferring {
@@ -341,7 +347,7 @@ impl Worker {
     fn adopt(&mut self, mut connection: Box<Connection>) {
         // Until the client sees this it rings for the old worker. The fence in `sleep` covers that.
         connection.channel.daemon().worker.store(self.mailbox.id as u32, Relaxed);
-        connection.progress.set_waker(Waker::from(self.mailbox.clone()));
+        connection.answer_to(Waker::from(self.mailbox.clone()));
         let watched = self.epoll.add(
             &connection.socket,
             EpollEvent::new(EpollFlags::EPOLLIN, connection.socket.as_raw_fd() as u64),

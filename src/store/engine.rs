@@ -87,6 +87,11 @@ impl Engine {
         }
     }
 
+    /// Whether a refusal must wait for a large value that is on its way in or out.
+    pub(super) fn awaits_transfer(&self) -> bool {
+        self.logs.budget.awaits_transfer(self.leases.pinned().0)
+    }
+
     /// Whether the oldest waiter would get `need` if it tried now.
     pub(super) fn can_meet(&self, need: Need) -> bool {
         let in_a_head = |span| self.logs.head_with_room(SocketId(0), span).is_some();

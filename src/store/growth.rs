@@ -35,6 +35,8 @@ const DEEP: usize = 1024;
 pub(super) struct Growth {
     /// The rows that partitions may use.
     rows: AtomicUsize,
+    /// The rows that are charged to the budget: more, until a shrink has ended.
+    charged: AtomicUsize,
     /// Held while `rows` changes, and by `clear`. It holds the number of keys at the last change.
     resizing: Mutex<u64>,
     pub rebuilds: AtomicUsize,
@@ -59,7 +61,7 @@ impl Engine {
     }
 
     pub(super) fn index_bytes(&self) -> usize {
-        self.bytes_of(0..self.rows())
+        self.bytes_of(0..self.growth.charged.load(Acquire))
     }
 
     fn load(&self) -> f64 {
@@ -104,6 +106,7 @@ impl Engine {
                 return Err(Error::os("grow the index", cause));
             }
         }
+        self.growth.charged.store(rows.end, Release);
         self.growth.rows.store(rows.end, Release);
         Ok(())
     }
@@ -169,8 +172,9 @@ impl Engine {
         let (partition, rows) = (index.partition_of(hash), self.rows());
         if displace(SHALLOW) {
             return Ok(());
-        } else if self.rows_of(partition) < rows {
-            return if self.spread(partition) { Ok(()) } else { Err(Halt::Busy) };
+        }
+        if self.rows_of(partition) < rows && self.spread(partition).ok_or(Halt::Busy)? {
+            return Ok(());
         }
         let can_do_without = || self.load() < WAIT_LOAD || self.final_rows() <= rows;
         if self.grow_if_worthwhile(rows) || can_do_without() && displace(DEEP) {
@@ -178,11 +182,12 @@ impl Engine {
         }
         // Only keys made to collide crowd a large index that is mostly empty. Growth cannot help.
         if self.load() < 0.25 && rows > 64 {
-            return Err(Error::new(
-                ErrorKind::Full,
-                "too many keys have the same hash; use --hash sip",
-            )
-            .into());
+            let colliding = || {
+                Error::new(ErrorKind::Full, "too many keys have the same hash; use --hash sip")
+                    .into()
+            };
+            // The keys may have been cleared since the last search.
+            return displace(DEEP).then_some(()).ok_or_else(colliding);
         }
         let wait = |bytes| {
             progress.obtain(&self.logs.budget, Need::bytes(bytes), |charge| {
@@ -198,16 +203,13 @@ impl Engine {
         }
     }
 
-    /// Has a partition use all the rows. Returns false if another thread is rebuilding it.
-    fn spread(&self, partition: PartitionId) -> bool {
-        let Some(frozen) = self.image().index().freeze(partition) else { return false };
+    /// Has a partition use all the rows. Returns whether its keys could be placed, which bad luck
+    /// can prevent in a small one, or `None` if another thread is rebuilding it.
+    fn spread(&self, partition: PartitionId) -> Option<bool> {
+        let frozen = self.image().index().freeze(partition)?;
         // Read after freezing: a shrink lowers the rows before it freezes anything.
         let rows = self.rows();
-        if frozen.rows() < rows && !self.rebuild(frozen, rows) {
-            // Bad luck in a small partition. More rows will place its keys differently.
-            let _ = self.grow(rows, |bytes| Ok(self.logs.budget.charge(bytes as u64, None)));
-        }
-        true
+        Some(frozen.rows() >= rows || self.rebuild(frozen, rows))
     }
 
     fn freeze(&self, partition: PartitionId) -> Frozen<'_> {
@@ -271,7 +273,22 @@ impl Engine {
         // A writer that saw the old size may still lock a row beyond the new one, for a moment.
         self.logs.epochs.synchronize();
         self.drop_rows(rows..old);
+        self.growth.charged.store(rows, Release);
         rows < old
+    }
+
+    /// Gives back the pages that stale readers have brought into being, beyond the last row.
+    pub(super) fn drop_stray_rows(&self) {
+        let (_resizing, memory) = (self.resizing(), &self.logs.memory);
+        if memory.index().resident() as usize
+            > self.index_bytes() + memory.shape.directory_end() + self.logs.plan.page
+        {
+            for table in 0..self.logs.plan.grid.tables {
+                memory.index().release(
+                    self.pages_of(table, 0..self.rows()).end..memory.shape.table_at(table + 1),
+                );
+            }
+        }
     }
 
     /// Removes all keys in one step: no reader sees some gone and, later, others still there.

@@ -19,13 +19,10 @@ pub(super) fn run(engine: &Engine) {
         engine.tend_index(|| is_open() && !budget.compactors_are_spent());
 
         let round = budget.round();
-        let last_word = budget.compactors_are_spent();
-        if engine.leases.reap(logs, last_word) {
+        let last_word = budget.compactors_are_spent() && !engine.awaits_transfer();
+        if engine.leases.reap(logs, last_word) || last_word && engine.shrink_index() {
             budget.new_round();
-        } else if last_word
-            && !engine.shrink_index()
-            && budget.oldest().is_some_and(|(_, need)| !engine.can_meet(need))
-        {
+        } else if last_word && budget.oldest().is_some_and(|(_, need)| !engine.can_meet(need)) {
             budget.report_spent(logs.plan.capacities.len(), round);
         } else if last_word {
             budget.new_round();
@@ -40,6 +37,7 @@ pub(super) fn run(engine: &Engine) {
                 (Instant::now(), (seconds + 1) % STRAY_PERIOD, writes);
             if seconds == 0 {
                 logs.drop_strays();
+                engine.drop_stray_rows();
             }
         }
         std::thread::park_timeout(TICK);

@@ -46,12 +46,20 @@ impl Keeper {
     }
 
     /// Seals the open segments that `is_ripe` picks, given their head, usage and bytes used.
-    fn close_heads(&self, is_ripe: impl Fn(HeadId, &Usage, usize) -> bool) -> bool {
-        let logs = self.logs();
+    fn close_heads(&self, short: bool, is_ripe: impl Fn(HeadId, &Usage, usize) -> bool) -> bool {
+        let (logs, survivors) = (self.logs(), self.logs().survivors_of(self.socket));
         let ripe = |&head: &HeadId| {
-            logs.head(head).tip().is_some_and(|(id, used)| is_ripe(head, logs.usage(id), used))
+            // With the reserve in use, a pass needs the room of the survivors to finish.
+            (head != survivors || self.spare.is_some())
+                && logs
+                    .head(head)
+                    .tip()
+                    .is_some_and(|(id, used)| is_ripe(head, logs.usage(id), used))
         };
-        let closed = self.heads().filter(ripe).inspect(|&head| logs.close(head)).count();
+        // A cache that is short must evict its survivors. Moving them to a new head gains nothing.
+        let close =
+            |&head: &HeadId| logs.close(head, !(logs.plan.evicts && short && head == survivors));
+        let closed = self.heads().filter(ripe).inspect(close).count();
         if closed > 0 {
             // A head that has spilled holds a segment of another compactor.
             logs.budget.new_round();
@@ -59,29 +67,34 @@ impl Keeper {
         closed > 0
     }
 
-    /// No less than what all compactors together could add to the budget. Room flows from dead
-    /// records to heads to the budget, and is counted in that order, so none is missed on its way.
+    /// No less than what all compactors together could make available.
     fn most_room(&self) -> u64 {
-        let logs = self.logs();
-        let segments = logs
-            .plan
-            .sockets()
-            .flat_map(|socket| logs.segments_of(socket))
-            .map(|id| logs.usage(id));
+        let (logs, leased) = (self.logs(), self.engine.leases.pinned().1);
+        let reserves = logs.plan.capacities.len() * logs.plan.segment;
+        if logs.plan.evicts {
+            return logs.budget.limit().saturating_sub((reserves + leased) as u64);
+        }
+        let segments = logs.plan.sockets().flat_map(|socket| logs.segments_of(socket));
         let winnable = |usage: &Usage| match usage.state() {
             State::Free => 0,
-            State::Sealed if !logs.plan.evicts && usage.earliest_expiry() == Expiry::NEVER.0 => {
-                logs.plan.segment - usage.live()
-            }
-            _ if logs.plan.evicts || usage.earliest_expiry() != Expiry::NEVER.0 => {
-                logs.plan.segment + usage.attached()
-            }
-            _ => logs.plan.segment,
+            _ if usage.earliest_expiry() != Expiry::NEVER.0 => logs.plan.segment + usage.attached(),
+            State::Sealed => logs.plan.segment - usage.live(),
+            State::Open | State::Victim => logs.plan.segment,
         };
-        let won = segments.map(winnable).sum::<usize>()
-            + self.engine.index_bytes()
-            + self.engine.leases.pinned().1;
-        (won + logs.plan.capacities.len() * logs.plan.segment) as u64 + logs.budget.available()
+        // Room flows from segments and the index to the budget, so the budget is read last.
+        let won =
+            segments.map(|id| winnable(logs.usage(id))).sum::<usize>() + self.engine.index_bytes();
+        (won + leased + reserves) as u64 + logs.budget.available()
+    }
+
+    /// Whether a waiter needs more than there can ever be, so that no work is wasted on it.
+    fn is_doomed(&self, need: Need) -> bool {
+        let too_much = || need.bytes > self.most_room();
+        need.record.is_none()
+            && too_much()
+            && !self.engine.leases.reap(self.logs(), true)
+            && !self.engine.awaits_transfer()
+            && too_much()
     }
 
     /// Parses the next records of a segment, and lists those to be treated.
@@ -102,6 +115,7 @@ impl Keeper {
                 Some(expiry) if treatment == Treatment::Sweep && expiry > now => {
                     earliest = earliest.min(expiry)
                 }
+                _ if treatment == Treatment::EvictExtent && !record.is_indirect() => {}
                 _ => {
                     // SAFETY: a key never changes, and only this thread frees the segment.
                     let hash = image.hash(unsafe { log.slice(record.key().0, record.key().1) });
@@ -229,7 +243,7 @@ impl Log for Keeper {
     fn condemn(&mut self, segment: SegmentId) -> bool {
         let logs = self.logs();
         if logs.plan.evicts {
-            self.close_heads(|_, usage, _| usage.attached() >= HEAVY * logs.plan.segment);
+            self.close_heads(true, |_, usage, _| usage.attached() >= HEAVY * logs.plan.segment);
         }
         logs.holds(segment).condemn()
     }
@@ -271,7 +285,7 @@ impl Log for Keeper {
             {
                 logs.donate_survivors(self.socket);
             }
-            None if need.bytes > self.most_room() => logs.budget.refuse(number),
+            _ if self.is_doomed(need) => logs.budget.refuse(number),
             _ => return false,
         }
         true
@@ -281,7 +295,7 @@ impl Log for Keeper {
         let (logs, now) = (self.logs(), Expiry::now().0);
         let survivors = logs.survivors_of(self.socket);
         let wants_budget = self.starved.is_some_and(|(_, need)| need.record.is_none());
-        let closed = self.close_heads(|head, usage, used| {
+        let closed = self.close_heads(demand >= Demand::Low, |head, usage, used| {
             usage.earliest_expiry() <= now
                 || match demand {
                     Demand::Starved if logs.plan.evicts => true,

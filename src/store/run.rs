@@ -122,6 +122,7 @@ impl Engine {
         let request = &batch.requests[batch.done];
         if request.chained && progress.failed {
             sink.answer(Answer::Skipped);
+            progress.finish(true);
             return Ok(());
         }
         let is_plain_put =

@@ -131,11 +131,11 @@ impl Logs {
         self.replace(head, (segment.0 as u64) << 32, false);
     }
 
-    /// Seals the head's segment before it is full. A pass can win the rest of it back.
-    pub fn close(&self, id: HeadId) {
+    /// Seals the head's segment before it is full. If `early`, the rest of it counts as dead.
+    pub fn close(&self, id: HeadId, early: bool) {
         let head = self.head(id);
         let _turning = head.turn();
-        self.replace(head, CLOSED, true);
+        self.replace(head, CLOSED, early);
     }
 
     /// Hands the survivors' segment to writers: the last room of a store that is almost full.

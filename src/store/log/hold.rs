@@ -40,6 +40,7 @@ impl Pin {
             logs.holds(segment).hold().then_some(())?;
             (Some(segment), Unit { at: logs.plan.start_of(segment), len: logs.plan.segment })
         };
+        logs.budget.add_holder();
         Some(Self { logs: logs.clone(), segment, unit, at, len })
     }
 
@@ -64,6 +65,7 @@ impl Drop for Pin {
             Some(segment) => self.logs.holds(segment).let_go(),
             None => self.logs.change_arena(self.at, |arena, start| arena.let_go(start)),
         }
+        self.logs.budget.remove_holder();
     }
 }
 
@@ -79,6 +81,7 @@ pub(crate) struct Draft {
 
 impl Draft {
     pub(super) fn new(logs: Arc<Logs>, at: Offset, capacity: usize, resident: bool) -> Self {
+        logs.budget.add_holder();
         Self { logs, at, capacity, len: 0, resident: if resident { capacity } else { 0 } }
     }
 
@@ -116,5 +119,6 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         self.logs.change_arena(self.at, |arena, start| arena.let_go(start));
+        self.logs.budget.remove_holder();
     }
 }

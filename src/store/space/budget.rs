@@ -5,10 +5,14 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::task::Waker;
 use std::thread::Thread;
+use std::time::{Duration, Instant};
+
+/// How long a refusal waits for large values that are on their way in or out.
+const TRANSFER_GRACE: Duration = Duration::from_secs(5);
 
 /// What a waiter needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +33,9 @@ struct Waiter {
     number: u64,
     need: Need,
     waker: Waker,
+    since: Instant,
+    /// How many of the holders are its own.
+    holds: usize,
 }
 
 #[derive(Default)]
@@ -52,6 +59,8 @@ pub(crate) struct Budget {
     queue: Mutex<Queue>,
     /// The compactor of each socket, then the janitor.
     crew: OnceLock<Vec<Thread>>,
+    /// The number of drafts and pins.
+    holders: AtomicUsize,
     pub stalls: AtomicU64,
 }
 
@@ -92,8 +101,13 @@ impl Budget {
         let mut promised = 0;
         if self.anyone_waits.load(SeqCst) {
             let mine = ticket.map_or(u64::MAX, |ticket| ticket.number);
-            promised =
-                self.queue().waiters.iter().filter(|w| w.number < mine).map(|w| w.need.bytes).sum();
+            promised = self
+                .queue()
+                .waiters
+                .iter()
+                .take_while(|w| w.number != mine)
+                .map(|w| w.need.bytes)
+                .sum();
         }
         let take = |used| (used + bytes + promised <= self.limit).then_some(used + bytes);
         self.used.fetch_update(SeqCst, SeqCst, take).is_ok()
@@ -114,11 +128,14 @@ impl Budget {
     }
 
     /// Joins the queue. The caller must try once more before it sleeps.
-    pub fn enqueue(self: &Arc<Self>, need: Need, waker: Waker) -> Ticket {
+    pub fn enqueue(self: &Arc<Self>, need: Need, waker: Waker, holds: usize) -> Ticket {
         let mut queue = self.queue();
         queue.tickets += 1;
         let number = queue.tickets;
-        queue.waiters.push_back(Waiter { number, need, waker });
+        // Those that hold drafts go first, since their finishing may be what the others wait for.
+        let place =
+            queue.waiters.iter().take_while(|waiter| waiter.holds > 0 || holds == 0).count();
+        queue.waiters.insert(place, Waiter { number, need, waker, since: Instant::now(), holds });
         self.anyone_waits.store(true, SeqCst);
         self.stalls.fetch_add(1, Relaxed);
         self.new_round_in(&mut queue);
@@ -135,6 +152,27 @@ impl Budget {
         if self.anyone_waits.load(SeqCst) {
             self.queue().waiters.iter().for_each(|waiter| waiter.waker.wake_by_ref());
         }
+    }
+
+    pub fn add_holder(&self) {
+        self.holders.fetch_add(1, SeqCst);
+    }
+
+    pub fn remove_holder(&self) {
+        // The round comes first: no one is refused for what was seen while this was held.
+        if self.anyone_waits.load(SeqCst) {
+            self.new_round();
+        }
+        self.holders.fetch_sub(1, SeqCst);
+    }
+
+    /// Whether a transfer is under way whose end may make room for the oldest waiter. That is any
+    /// holder but the `leases` and those that belong to waiters.
+    pub fn awaits_transfer(&self, leases: usize) -> bool {
+        let queue = self.queue();
+        self.holders.load(SeqCst)
+            > leases + queue.waiters.iter().map(|waiter| waiter.holds).sum::<usize>()
+            && queue.waiters.front().is_some_and(|oldest| oldest.since.elapsed() < TRANSFER_GRACE)
     }
 
     /// Tells a waiter that the store is full.
@@ -231,7 +269,7 @@ mod tests {
     fn no_one_takes_what_an_earlier_waiter_needs() {
         let budget = Arc::new(Budget::new(100));
         assert!(budget.charge(60, None));
-        let large = budget.enqueue(Need::bytes(70), Waker::noop().clone());
+        let large = budget.enqueue(Need::bytes(70), Waker::noop().clone(), 0);
         assert!(!budget.charge(10, None));
         budget.release(35);
         assert!(budget.charge(5, None) && !budget.charge(1, None));
@@ -242,7 +280,7 @@ mod tests {
     fn a_refusal_needs_the_word_of_every_thread_from_the_same_round() {
         let budget = Arc::new(Budget::new(0));
         budget.set_crew(vec![std::thread::current(); 2]);
-        let ticket = budget.enqueue(Need::bytes(1), Waker::noop().clone());
+        let ticket = budget.enqueue(Need::bytes(1), Waker::noop().clone(), 0);
         let stale = budget.round();
         budget.report_spent(0, stale);
         budget.new_round();

@@ -42,6 +42,8 @@ pub(crate) struct Progress {
     pub borrowed: Option<HeadId>,
     /// The extent that the current operation has prepared.
     pub draft: Option<Draft>,
+    /// How many more drafts the caller holds for it.
+    pub streamed: usize,
     ticket: Option<Ticket>,
 }
 
@@ -63,6 +65,12 @@ impl Progress {
     #[inline(always)]
     pub fn finish(&mut self, failed: bool) {
         self.failed = failed;
+        self.stand_aside();
+    }
+
+    /// Gives up the place in the queue, which holds back all behind it, and any draft.
+    #[inline(always)]
+    pub fn stand_aside(&mut self) {
         if self.ticket.is_some() | self.draft.is_some() {
             (self.ticket, self.draft) = (None, None);
         }
@@ -79,7 +87,11 @@ impl Progress {
         self.ticket.take_if(|ticket| ticket.need != need);
         loop {
             let refused = self.ticket.as_ref().is_some_and(Ticket::is_refused);
-            if let Some(taken) = take(&|bytes| budget.charge(bytes, self.ticket.as_ref()))? {
+            let taken = take(&|bytes| budget.charge(bytes, self.ticket.as_ref()));
+            if let Err(Halt::Failed(_)) = taken {
+                self.ticket = None;
+            }
+            if let Some(taken) = taken? {
                 self.ticket = None;
                 return Ok(taken);
             } else if refused || need.bytes > budget.limit() {
@@ -92,7 +104,11 @@ impl Progress {
                 .waker
                 .clone()
                 .unwrap_or_else(|| Arc::new(Unpark(std::thread::current())).into());
-            self.ticket = Some(budget.enqueue(need, waker));
+            self.ticket = Some(budget.enqueue(
+                need,
+                waker,
+                self.streamed + usize::from(self.draft.is_some()),
+            ));
         }
     }
 

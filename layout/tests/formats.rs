@@ -1,0 +1,153 @@
+//! Pins the bytes that programs of different releases exchange, and feeds the decoders garbage.
+
+#![cfg(not(loom))]
+
+use nibble_layout::Offset;
+use nibble_layout::bytes::SharedBytes;
+use nibble_layout::channel::RingSizes;
+use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::hash::{HashKind, Hasher};
+use nibble_layout::record::{Expiry, Header, Record};
+use nibble_layout::ring::{Consumer, Producer, Ring};
+use nibble_layout::wire::reply::{self, Answer};
+use nibble_layout::wire::request::{self, Code, Decoded, Request};
+use nibble_layout::wire::welcome::{Part, Role, Welcome};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use std::sync::atomic::AtomicU64;
+
+#[test]
+fn hashes_never_change() {
+    let hashes =
+        |kind| [0, 8, 17, 200].map(|len| Hasher::new(kind, [1, 2]).hash(&vec![b'k'; len]).0);
+    assert_eq!(
+        hashes(HashKind::Fast),
+        [575674189034930231, 5125131607674632529, 11641316508510944334, 6711313406221194365]
+    );
+    assert_eq!(
+        hashes(HashKind::Sip),
+        [7760257379124798368, 7218387130629163022, 4693434042674759862, 11480560128498933704]
+    );
+}
+
+#[test]
+fn requests_have_these_bytes() {
+    let swap = Request {
+        chained: true,
+        ..Request::with_value(Code::Swap, b"k", b"new").expecting(b"ol").number(7)
+    };
+    let bytes = b"\x05\x07\0\0\x01\0\0\0\x03\0\0\0\x07\0\0\0\0\0\0\0\x02\0\0\0kolnew";
+    let mut encoded = Vec::new();
+    swap.encode(&mut encoded);
+    assert_eq!(encoded, bytes);
+    assert_eq!(request::decode(&mut &bytes[..]), Ok(Decoded::Whole(swap)));
+    let newer = request::decode(&mut &b"\xf0\0\0\0\x01\0\0\0\0\0\0\0k"[..]);
+    assert_eq!(newer, Ok(Decoded::Whole(Request::new(Code::Unknown, b"k"))));
+}
+
+#[test]
+fn replies_have_these_bytes_and_may_be_split_anywhere() {
+    let answers = [
+        Answer::Flag(true),
+        Answer::Flag(false),
+        Answer::Integer(-2),
+        Answer::Value(b"v"),
+        Answer::Skipped,
+    ];
+    let (error, mut encoded) = (Error::new(ErrorKind::Full, "no"), Vec::new());
+    answers.iter().for_each(|answer| answer.encode(&mut encoded));
+    reply::encode_error(&error, &mut encoded);
+    assert_eq!(
+        encoded,
+        b"\0\x01\x02\xfe\xff\xff\xff\xff\xff\xff\xff\x03\x01\0\0\0v\x05\x04\x01\x02\0\0\0no"
+    );
+    let expected: Vec<_> = answers.into_iter().map(Ok).chain([Err(error)]).collect();
+    for cut in 0..encoded.len() {
+        let mut stream = &encoded[..cut];
+        let mut decoded: Vec<_> =
+            std::iter::from_fn(|| reply::decode(&mut stream).unwrap()).collect();
+        stream = &encoded[cut - stream.len()..];
+        decoded.extend(std::iter::from_fn(|| reply::decode(&mut stream).unwrap()));
+        assert_eq!(decoded, expected);
+    }
+}
+
+#[test]
+fn a_welcome_has_these_bytes_and_may_grow() {
+    let (rings, part) =
+        (RingSizes { requests: 8192, replies: 4096 }, Part { role: Role::LOG, offset: 2, len: 3 });
+    let welcome = Welcome { instance: 9, layout: 1, rings, parts: vec![part] };
+    let mut bytes =
+        b"NIBBLE\x01\0\x03\x2c\0\0\0\x09\0\0\0\0\0\0\0\x01\0\0\0\0\x20\0\0\0\x10\0\0\x01\0\0\0\
+        \x04\0\0\0\x02\0\0\0\0\0\0\0\x03\0\0\0\0\0\0\0"
+            .to_vec();
+    assert_eq!(welcome.encode(), bytes);
+    bytes[9] += 5;
+    assert_eq!(Welcome::decode(&bytes), Ok(None));
+    bytes.extend(b"later");
+    assert_eq!(Welcome::decode(&bytes), Ok(Some(welcome)));
+    assert_eq!(Welcome::decode(b"HTTP/1.1").unwrap_err().kind(), ErrorKind::Protocol);
+}
+
+fn shared(memory: &mut [u8]) -> SharedBytes {
+    // SAFETY: each test keeps its memory until it ends, and leaves it alone meanwhile.
+    unsafe { SharedBytes::new(memory.as_mut_ptr(), memory.len()) }
+}
+
+#[test]
+fn records_have_these_bytes() {
+    let mut memory = [0; 32];
+    let log = shared(&mut memory);
+    let mut record = Record { at: Offset(1), header: Header::inline(2, 5, Expiry(9)) };
+    // SAFETY: the record lies within the memory.
+    unsafe {
+        record.write_front(log, b"ab");
+        record.write_expiry(log, Expiry(9));
+        log.write(record.room().0, b"xyz");
+        record.write_slack(log, 2);
+    }
+    assert_eq!(Record::with_key(log, Offset(1), b"ab").unwrap().value(log), Some((Offset(14), 3)));
+    assert_eq!(&memory[1..1 + record.header.size()], b"\x56\0\x02ab\x09\0\0\0\0\0\0\0xyz\0\x02");
+}
+
+#[test]
+fn an_old_payload_cannot_pass_for_a_chunk() {
+    let (words, consumed): (Vec<_>, _) =
+        ((0..64).map(|_| AtomicU64::new(0)).collect(), AtomicU64::new(0));
+    let (ring, mut producer, mut consumer) =
+        (Ring { words: &words, consumed: &consumed }, Producer::default(), Consumer::default());
+    // The second line of this chunk holds the header that a chunk there will have in the next lap.
+    let forged = [&[0; 56][..], &((1u64 << 63) | (9 << 32) | 1).to_le_bytes()].concat();
+    for chunk in [&forged[..], &[1; 64], &[2; 64], &[3; 64], &[4]] {
+        assert!(producer.push(ring, chunk).unwrap());
+        assert_eq!(consumer.peek(ring, &mut Vec::new()), Ok(Some(chunk.len())));
+        consumer.pop(ring, chunk.len());
+    }
+    assert!(!consumer.is_ready(ring));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn whatever_decodes_as_a_request_encodes_to_the_same_bytes(
+        bytes in vec(prop_oneof![6 => Just(0), 2 => 0..16u8, 1 => any::<u8>()], 0..64),
+    ) {
+        let (mut rest, mut encoded) = (&bytes[..], Vec::new());
+        if let Ok(Decoded::Whole(request)) = request::decode(&mut rest) {
+            request.encode(&mut encoded);
+            prop_assert_eq!(&encoded[1..], &bytes[1..bytes.len() - rest.len()]);
+        }
+    }
+
+    #[test]
+    fn a_garbage_record_is_read_within_bounds(mut memory in vec(any::<u8>(), 8..300), at in 0..300u64) {
+        let (log, mut value) = (shared(&mut memory), Vec::new());
+        if let Some((at, len)) = Record::read(log, Offset(at)).and_then(|record| record.value(log)) {
+            let in_range = at.0.checked_add(len as u64).is_some_and(|end| end <= memory.len() as u64);
+            prop_assert_eq!(log.append_to(at, len, &mut value).is_some(), in_range);
+            prop_assert!(value.capacity() <= 300);
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Clients that die, stop, fork and crash.
+
+use crate::churn;
+use crate::support::child::{self, Child};
+use crate::support::daemon::{Daemon, eventually, stat};
+use crate::support::values::{key, seed_of, value};
+use nix::sys::signal::Signal;
+
+/// Starts a put of 200 MiB that stops for ever at a page in the middle of its value.
+fn put_half(client: &nibble_client::Client) -> ! {
+    use nix::sys::mman::{ProtFlags, mprotect};
+    use nix::sys::signal::{SigHandler, signal};
+    extern "C" fn stop_here(_: i32) {
+        child::say("halfway");
+        child::linger()
+    }
+    let value = vec![7u8; 200 << 20];
+    let page = std::ptr::NonNull::from(&value[100 << 20])
+        .map_addr(|at| (at.get() & !0xffff).try_into().unwrap());
+    // SAFETY: the page is this vector's, and the process never goes on after touching it.
+    unsafe {
+        signal(Signal::SIGSEGV, SigHandler::Handler(stop_here)).unwrap();
+        mprotect(page.cast(), 1 << 16, ProtFlags::PROT_NONE).unwrap();
+    }
+    panic!("the put ended: {:?}", client.put("key", &value));
+}
+
+#[test]
+fn a_client_that_dies_or_stalls_in_a_put_leaves_the_old_value_and_no_waste() {
+    if let Some((client, _)) = child::role() {
+        put_half(&client);
+    }
+    for (tuning, dies) in [("stall_millis=600000", true), ("stall_millis=1500", false)] {
+        let daemon = Daemon::start(&["--memory", "256MiB", "--tuning", tuning]);
+        let client = daemon.client();
+        client.put("key", "old").unwrap();
+        let mut writer = Child::spawn(
+            a_client_that_dies_or_stalls_in_a_put_leaves_the_old_value_and_no_waste,
+            &daemon,
+            0,
+        );
+        assert_eq!(writer.listen().unwrap(), "halfway");
+        if dies {
+            assert!(daemon.process.memory() > 90 << 20);
+            writer.process.signal(Signal::SIGKILL);
+        }
+        eventually("the memory is back", || {
+            stat(&client, "clients") == 1 && daemon.process.memory() < 32 << 20
+        });
+        assert_eq!(client.get("key").unwrap(), Some(b"old".to_vec()));
+        client.put("key", vec![1; 200 << 20]).unwrap();
+    }
+}
+
+#[test]
+fn readers_that_are_killed_or_stopped_hold_no_one_up() {
+    if let Some((client, _)) = child::role() {
+        child::say("reading");
+        for nth in (0..100).cycle() {
+            assert_eq!(seed_of(&client.get(key(nth)).unwrap().unwrap()), nth);
+        }
+    }
+    let daemon = Daemon::start(&["--memory", "32MiB"]);
+    let client = daemon.client();
+    let rewrite = |round: u64| {
+        client
+            .put_many(
+                (0..100)
+                    .map(|nth| (key(nth), value(nth, 8 + ((nth + round) * 997 % 60_000) as usize))),
+            )
+            .unwrap()
+    };
+    let start_reader = || {
+        let mut reader =
+            Child::spawn(readers_that_are_killed_or_stopped_hold_no_one_up, &daemon, 0);
+        assert_eq!(reader.listen().unwrap(), "reading");
+        reader
+    };
+    rewrite(0);
+    let mut stopped = start_reader();
+    stopped.process.pause();
+    for round in 0..300 {
+        let mut reader = start_reader();
+        rewrite(round);
+        assert!(reader.process.0.try_wait().unwrap().is_none(), "a reader failed");
+    }
+    let reclaimed = stat(&client, "segments_reclaimed");
+    churn(&client, 100_000_000);
+    assert!(stat(&client, "segments_reclaimed") > reclaimed + 200);
+    eventually("the dead are forgotten", || stat(&client, "clients") == 2);
+
+    // All that it was reading has been reused many times.
+    let before = stopped.process.cpu_time();
+    stopped.process.signal(Signal::SIGCONT);
+    eventually("it has read on", || {
+        assert!(stopped.process.0.try_wait().unwrap().is_none(), "the stopped reader failed");
+        (stopped.process.cpu_time() - before).as_millis() > 50
+    });
+}
+
+#[test]
+fn a_forked_child_gets_its_own_connection() {
+    let Some((client, _)) = child::role() else {
+        let daemon = Daemon::start(&["--memory", "64MiB"]);
+        Child::spawn(a_forked_child_gets_its_own_connection, &daemon, 0).finish();
+        return;
+    };
+    let count = |client: &nibble_client::Client, name: &str, by: i64| {
+        for step in 1..=5000 {
+            assert_eq!(client.increment(name, by).unwrap(), step * by, "replies crossed");
+        }
+    };
+    client.put("key", "value").unwrap();
+    let mut client = Some(client);
+    child::join(child::fork(|| {}));
+    child::join(child::fork(|| drop(client.take())));
+    let client = client.unwrap();
+    assert_eq!(stat(&client, "clients"), 1);
+
+    let children = [("first", 3), ("second", -7)].map(|(name, by)| {
+        child::fork(|| {
+            assert_eq!(client.get("key").unwrap(), Some(b"value".to_vec()));
+            count(&client, name, by);
+            child::join(child::fork(|| count(&client, &format!("{name}'s child"), by * 100)));
+        })
+    });
+    count(&client, "parent", 1);
+    children.into_iter().for_each(child::join);
+}
+
+#[test]
+fn a_core_dump_leaves_the_store_out() {
+    if let Some((client, _)) = child::role() {
+        let (_, most) =
+            nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_CORE).unwrap();
+        nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_CORE, most, most)
+            .unwrap();
+        let view = client.view("large").unwrap().unwrap();
+        seed_of(&view[..]);
+        client
+            .get_many(&(0..200_000).map(key).collect::<Vec<_>>(), |_, value| {
+                assert!(value.is_some())
+            })
+            .unwrap();
+        child::say("mapped");
+        child::linger();
+    }
+    let daemon = Daemon::start(&["--memory", "512MiB", "--evict"]);
+    daemon.client().put_many((0..200_000).map(|nth| (key(nth), [1; 1000]))).unwrap();
+    daemon.client().put("large", value(0, 100 << 20)).unwrap();
+    let mut client = Child::spawn(a_core_dump_leaves_the_store_out, &daemon, 0);
+    assert_eq!(client.listen().unwrap(), "mapped");
+    for process in [&client.process, &daemon.process] {
+        let maps = std::fs::read_to_string(process.proc("smaps")).unwrap();
+        let flags: Vec<_> = maps
+            .split("/memfd:nibble")
+            .skip(1)
+            .map(|rest| rest.lines().find(|line| line.starts_with("VmFlags")).unwrap())
+            .collect();
+        assert!(flags.len() >= 5 && flags.iter().all(|flags| flags.contains(" dd")), "{flags:?}");
+    }
+    // Where the kernel writes dumps into the working directory, look at a real one too.
+    if std::fs::read_to_string("/proc/sys/kernel/core_pattern").unwrap().starts_with("core") {
+        client.process.signal(Signal::SIGABRT);
+        client.process.0.wait().unwrap();
+        use std::os::unix::fs::MetadataExt;
+        let written = std::fs::read_dir(daemon.folder.path())
+            .unwrap()
+            .map(|file| file.unwrap().metadata().unwrap().blocks() * 512);
+        assert!(written.sum::<u64>() < 64 << 20);
+    }
+}
+
+#[test]
+fn hundreds_of_clients_fit_a_small_budget_and_all_get_their_turn() {
+    let daemon = Daemon::start(&["--memory", "64MiB"]);
+    let clients: Vec<_> = (0..300).map(|_| daemon.client()).collect();
+    std::thread::scope(|scope| {
+        for client in &clients {
+            scope.spawn(move || (0..200).for_each(|_| _ = client.increment("count", 1).unwrap()));
+        }
+    });
+    assert_eq!(clients[299].increment("count", 0).unwrap(), 60_000);
+    assert!(daemon.process.memory() < 32 << 20);
+}

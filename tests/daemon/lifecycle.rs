@@ -1,0 +1,190 @@
+//! A daemon that starts, stops, dies and starts again.
+
+use crate::support::daemon::{Daemon, NIBBLE, eventually, stat};
+use crate::support::values::{key, value};
+use nibble_client::{Client, ErrorKind};
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::Signal;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::time::Duration;
+
+#[test]
+fn a_dead_daemon_serves_no_reads_and_its_successor_is_found() {
+    let mut daemon = Daemon::start(&["--memory", "64MiB"]);
+    let client = daemon.client();
+    for signal in [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGINT].into_iter().cycle().take(9) {
+        client.put_many((0..5).map(|nth| (key(nth), "stale"))).unwrap();
+        let (early, late) = (daemon.client(), daemon.client());
+        assert_eq!(daemon.stop(signal).success(), signal != Signal::SIGKILL);
+        assert_eq!(daemon.socket.exists(), signal == Signal::SIGKILL);
+        let errors = [
+            client.get(key(0)).unwrap_err(),
+            early.get_many(&[key(0), key(1), key(2)], |_, _| panic!("a stale read")).unwrap_err(),
+            early.contains(key(0)).unwrap_err(),
+            client.put(key(0), "unsent").unwrap_err(),
+        ];
+        assert!(
+            errors
+                .iter()
+                .all(|error| error.kind() == ErrorKind::Disconnected && !error.outcome_unknown())
+        );
+        daemon.restart();
+        assert_eq!((client.get(key(0)).unwrap(), late.get(key(0)).unwrap()), (None, None));
+        early.put(key(0), "fresh").unwrap();
+        assert_eq!(late.get(key(0)).unwrap(), Some(b"fresh".to_vec()));
+    }
+}
+
+#[test]
+fn a_write_of_unknown_fate_is_reported_and_not_repeated() {
+    let mut daemon = Daemon::start(&["--memory", "64MiB"]);
+    let mut client = daemon.client();
+    client.set_timeout(None);
+    daemon.process.pause();
+    let (sent, wait) = std::sync::mpsc::channel();
+    let error = std::thread::scope(|scope| {
+        let pairs = (0..2).inspect(|_| sent.send(()).unwrap()).map(|nth| (key(nth), "value"));
+        let writer = scope.spawn(|| client.put_many(pairs));
+        wait.recv().unwrap();
+        daemon.stop(Signal::SIGKILL);
+        daemon.restart();
+        writer.join().unwrap().unwrap_err()
+    });
+    assert!(error.kind() == ErrorKind::Disconnected && error.outcome_unknown(), "{error}");
+    assert_eq!(stat(&client, "keys"), 0);
+}
+
+#[test]
+fn readers_and_writers_ride_out_many_kills() {
+    use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+    let mut daemon = Daemon::start(&["--memory", "64MiB"]);
+    let (client, dead_runs, reads) = (daemon.client(), AtomicU64::new(0), AtomicU64::new(0));
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while let dead @ ..30 = dead_runs.load(SeqCst) {
+                    match client
+                        .get("run")
+                        .and_then(|run| client.put("noise", value(dead, 50_000)).map(|()| run))
+                    {
+                        Ok(Some(run)) => {
+                            assert!(crate::support::values::seed_of(&run) >= dead, "a stale read")
+                        }
+                        Ok(None) => continue,
+                        Err(error) => assert_eq!(error.kind(), ErrorKind::Disconnected, "{error}"),
+                    }
+                    reads.fetch_add(1, SeqCst);
+                }
+            });
+        }
+        for run in 0..30 {
+            client.put("run", value(run, 100)).unwrap();
+            let before = reads.load(SeqCst);
+            eventually("the threads have read", || reads.load(SeqCst) > before + 20);
+            daemon.stop(Signal::SIGKILL);
+            dead_runs.store(run + 1, SeqCst);
+            daemon.restart();
+        }
+    });
+}
+
+#[test]
+fn a_write_that_timed_out_is_not_started_later() {
+    let daemon = Daemon::start(&["--memory", "64MiB"]);
+    let mut client = daemon.client();
+    client.set_timeout(Some(Duration::from_millis(100)));
+    daemon.process.pause();
+    let error = client.put("key", "late").unwrap_err();
+    assert!(error.kind() == ErrorKind::TimedOut && error.outcome_unknown(), "{error}");
+    assert_eq!(
+        Client::connect_timeout(&daemon.socket, Duration::from_millis(50)).unwrap_err().kind(),
+        ErrorKind::TimedOut
+    );
+    daemon.process.signal(Signal::SIGCONT);
+    client.set_timeout(None);
+    eventually("the old connection has gone", || stat(&client, "clients") == 1);
+    assert_eq!(client.get("key").unwrap(), None);
+}
+
+#[test]
+fn a_scan_does_not_end_quietly_when_the_daemon_restarts() {
+    let mut daemon = Daemon::start(&["--memory", "64MiB"]);
+    let client = daemon.client();
+    client.put_many((0..10_000).map(|nth| (key(nth), ""))).unwrap();
+    let mut keys = client.scan("");
+    keys.next().unwrap().unwrap();
+    daemon.stop(Signal::SIGTERM);
+    daemon.restart();
+    assert_eq!(keys.last().unwrap().unwrap_err().kind(), ErrorKind::Disconnected);
+}
+
+#[test]
+fn the_socket_is_private_and_is_taken_from_no_one() {
+    let mode =
+        |daemon: &Daemon| std::fs::metadata(&daemon.socket).unwrap().permissions().mode() & 0o777;
+    let daemon = Daemon::start(&["--memory", "64MiB"]);
+    assert_eq!((mode(&daemon), mode(&Daemon::start(&["--socket-mode", "660"]))), (0o600, 0o660));
+    daemon.client().put("key", "value").unwrap();
+    let file = daemon.folder.path().join("file");
+    std::fs::write(&file, "precious").unwrap();
+    for (path, complaint) in [(&daemon.socket, "already running"), (&file, "not a socket")] {
+        let second = Command::new(NIBBLE).arg("serve").env("NIBBLE_SOCKET", path).output().unwrap();
+        assert_eq!(second.status.code(), Some(2));
+        assert!(String::from_utf8_lossy(&second.stderr).contains(complaint));
+    }
+    assert_eq!(std::fs::read(&file).unwrap(), b"precious");
+    assert_eq!(daemon.client().get("key").unwrap(), Some(b"value".to_vec()));
+}
+
+fn limited(resource: Resource, limit: u64) -> impl FnOnce(&mut Command) {
+    // SAFETY: the closure makes one system call.
+    move |command| _ = unsafe { command.pre_exec(move || Ok(setrlimit(resource, limit, limit)?)) }
+}
+
+#[test]
+fn a_limit_on_address_space_is_lived_with_or_named() {
+    let daemon =
+        Daemon::start_with(&["--memory", "256MiB"], limited(Resource::RLIMIT_AS, 5_000_000 << 10));
+    let run = |arguments: &[&str]| {
+        let mut command = Command::new(NIBBLE);
+        limited(Resource::RLIMIT_AS, 5_000_000 << 10)(
+            command.args(arguments).env("NIBBLE_SOCKET", &daemon.socket),
+        );
+        command.output().unwrap()
+    };
+    assert!(run(&["put", "key", "value"]).status.success());
+    assert_eq!(run(&["get", "key"]).stdout, b"value");
+    assert!(
+        String::from_utf8_lossy(&run(&["serve", "--memory", "64GiB"]).stderr)
+            .contains("raise ulimit -v")
+    );
+}
+
+#[test]
+fn a_client_over_the_limit_is_told_so() {
+    let daemon = Daemon::start_with(&["--memory", "64MiB"], limited(Resource::RLIMIT_NOFILE, 128));
+    let mut clients: Vec<_> =
+        std::iter::from_fn(|| Client::connect(&daemon.socket).ok()).take(128).collect();
+    assert_eq!(Client::connect(&daemon.socket).unwrap_err().kind(), ErrorKind::Limit);
+    clients.pop();
+    eventually("there is room again", || Client::connect(&daemon.socket).is_ok());
+}
+
+#[test]
+fn an_idle_worker_sleeps_and_is_woken() {
+    let daemon = Daemon::start(&["--memory", "64MiB", "--workers", "1"]);
+    let client = daemon.client();
+    let tasks =
+        std::fs::read_dir(daemon.process.proc("task")).unwrap().map(|task| task.unwrap().path());
+    let read = |task: &std::path::Path, name| std::fs::read_to_string(task.join(name)).unwrap();
+    let tasks: Vec<_> = tasks.collect();
+    for count in 1..200 {
+        assert_eq!(client.increment("count", 1).unwrap(), count);
+        let is_asleep = |task: &std::path::PathBuf| {
+            read(task, "comm").starts_with("worker") && read(task, "status").contains("State:\tS")
+        };
+        eventually("the worker sleeps", || tasks.iter().any(is_asleep));
+    }
+}

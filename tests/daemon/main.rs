@@ -1,0 +1,48 @@
+//! Tests of the real `nibble` binary, through its clients.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cli;
+mod clients;
+mod hostile;
+mod lifecycle;
+mod linearizable;
+mod memory;
+mod requests;
+mod views;
+
+use nibble_client::{Client, ErrorKind};
+use support::values::{key, value};
+
+/// Puts values of `len` bytes under the keys from `first` on, until the store is full. Returns how many.
+fn fill(client: &Client, first: u64, len: usize) -> u64 {
+    let error = client.put_many((first..).map(|nth| (key(nth), value(nth, len)))).unwrap_err();
+    assert!(error.kind() == ErrorKind::Full && !error.outcome_unknown(), "{error}");
+    error.completed() as u64
+}
+
+/// Deletes the keys, which must all be there.
+fn delete_all(client: &Client, keys: impl Iterator<Item = u64>) {
+    let (mut keys, mut pipeline) = (keys.peekable(), nibble_client::Pipeline::new());
+    while keys.peek().is_some() {
+        pipeline.reset();
+        keys.by_ref().take(10_000).for_each(|nth| _ = pipeline.delete(key(nth)));
+        assert!(
+            client
+                .run(&pipeline)
+                .unwrap()
+                .into_iter()
+                .all(|reply| reply == Ok(nibble_client::Reply::Yes))
+        );
+    }
+}
+
+/// Writes and deletes `bytes` of values under keys of its own.
+fn churn(client: &Client, bytes: u64) {
+    for round in 0..bytes / 1_000_000 {
+        let keys = (1 << 40) + round * 1000..(1 << 40) + (round + 1) * 1000;
+        client.put_many(keys.clone().map(|nth| (key(nth), [0xee; 1000]))).unwrap();
+        delete_all(client, keys);
+    }
+}

@@ -1,0 +1,188 @@
+//! What the daemon holds, as the kernel counts it.
+
+use crate::support::daemon::{Daemon, eventually, stat};
+use crate::support::fragmentation::{PATTERNS, Target, run_pattern};
+use crate::support::values::{key, seed_of, value};
+use crate::{delete_all, fill};
+use nibble_client::{Client, MAX_KEY_LEN};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use std::time::{Duration, Instant};
+
+#[test]
+fn the_budget_is_taken_as_needed_filled_well_and_given_back() {
+    let daemon = Daemon::start(&["--memory", "256MiB"]);
+    let client = daemon.client();
+    assert!(daemon.process.memory() < 16 << 20);
+    let stored = fill(&client, 0, 1000);
+    assert!(stored * 1008 >= (256 << 20) / 100 * 88, "{stored} keys");
+    assert!(daemon.process.memory() <= 256 << 20);
+    delete_all(&client, (0..stored).filter(|nth| nth % 50 != 0));
+    eventually("memory falls", || daemon.process.memory() < 32 << 20);
+    (0..stored)
+        .step_by(50)
+        .for_each(|nth| assert_eq!(client.get(key(nth)).unwrap(), Some(value(nth, 1000))));
+}
+
+#[test]
+fn a_full_store_can_be_reached_emptied_and_filled_again() {
+    for len in [0, 100, 50_000] {
+        let daemon = Daemon::start(&["--memory", "64MiB"]);
+        let longest = value(0, MAX_KEY_LEN);
+        daemon.client().put(&longest, "").unwrap();
+        let stored = fill(&daemon.client(), 0, len);
+        let clients: Vec<_> = (0..16).map(|_| daemon.client()).collect();
+        assert!(daemon.process.memory() <= 64 << 20);
+        assert!(clients[15].delete(&longest).unwrap());
+        delete_all(&clients[15], (0..stored).filter(|nth| nth % 100 != 0));
+        assert!(fill(&clients[0], stored, len) > stored * 95 / 100);
+        assert!(daemon.process.memory() <= 64 << 20);
+    }
+}
+
+#[test]
+fn a_change_of_size_does_not_bloat() {
+    const LIVE: u64 = 96 << 20;
+    // At this size the process and its open segments weigh too much to be part of the ratio.
+    const FIXED: u64 = 12 << 20;
+    for pattern in PATTERNS {
+        let budget = (LIVE as f64 * pattern.limit) as u64 + FIXED;
+        let daemon = Daemon::start(&["--memory", &budget.to_string()]);
+        let mut client = daemon.client();
+        let kept = run_pattern(&mut client, &pattern, LIVE)
+            .unwrap_or_else(|error| panic!("{}: {error}", pattern.name));
+        assert!(daemon.process.memory() <= budget && stat(&client, "live_bytes") > LIVE / 100 * 99);
+        assert!(kept.iter().all(|&nth| client.holds(nth, pattern.first)));
+    }
+}
+
+#[test]
+fn a_cache_holds_as_many_bytes_after_its_values_change_size() {
+    let daemon = Daemon::start(&["--memory", "128MiB", "--evict"]);
+    let (client, mut first) = (daemon.client(), 0);
+    let held = [100, 100_000, 100].map(|len| {
+        let keys = first..first + (300 << 20) / len as u64;
+        client.put_many(keys.clone().map(|nth| (key(nth), value(nth, len)))).unwrap();
+        first = keys.end;
+        assert!(daemon.process.memory() <= 128 << 20);
+        // Reading them all also tests that old favourites make way.
+        let mut bytes = 0;
+        client
+            .get_many(&keys.map(key).collect::<Vec<_>>(), |_, value| {
+                bytes += value.map_or(0, |value| 8 + value.len())
+            })
+            .unwrap();
+        bytes
+    });
+    assert!(held.iter().all(|&bytes| bytes > (128 << 20) / 100 * 75), "{held:?}");
+}
+
+#[test]
+fn direct_reads_keep_a_key_in_a_cache() {
+    let daemon = Daemon::start(&["--memory", "64MiB", "--evict"]);
+    let client = daemon.client();
+    let read: Vec<_> = (0..1000).map(key).collect();
+    client
+        .put_many(
+            (0..2000).map(|nth| (key(nth), value(nth, if nth % 100 == 0 { 50_000 } else { 200 }))),
+        )
+        .unwrap();
+    for round in 1..300 {
+        client
+            .put_many((round * 2000..(round + 1) * 2000).map(|nth| (key(nth), [0; 500])))
+            .unwrap();
+        client.get_many(&read[..500], |_, value| assert!(value.is_some())).unwrap();
+        assert!(read[500..].iter().all(|key| client.get(key).unwrap().is_some()));
+    }
+    assert!((1000..2000).all(|nth| !client.contains(key(nth)).unwrap()));
+}
+
+/// Keeps `live` bytes in keys of its own while their sizes shift, and checks every read.
+fn soak(client: &Client, thread: u64, live: usize, end: Instant, mut each_phase: impl FnMut()) {
+    let (mut random, mut held, mut bytes) =
+        (SmallRng::seed_from_u64(thread), Vec::<(u64, u64, usize)>::new(), 0);
+    let (mut serial, mut read) = (thread << 48, Vec::new());
+    for &typical in [60, 3000, 200, 70_000, 1000, 400_000, 9000]
+        .iter()
+        .cycle()
+        .take_while(|_| Instant::now() < end)
+    {
+        let mut written = 0;
+        while written < 2 * live && Instant::now() < end {
+            let (mut pipeline, mut unread) = (nibble_client::Pipeline::new(), Vec::new());
+            for _ in 0..(100_000 / typical).clamp(1, 200) {
+                let (len, mut name) = (random.random_range(typical / 2..typical * 2), None);
+                while bytes + len + 24 > live {
+                    let (old, _, len) = held.swap_remove(random.random_range(0..held.len()));
+                    bytes -= len + 24;
+                    // The first key to go is overwritten, and the others deleted.
+                    if *name.get_or_insert(old) != old {
+                        pipeline.delete(key(old));
+                        unread.push(old);
+                    }
+                }
+                (serial, bytes, written) = (serial + 1, bytes + len + 24, written + len + 24);
+                held.push((name.unwrap_or(serial), serial, len));
+                pipeline.put(key(name.unwrap_or(serial)), value(serial, len));
+            }
+            assert!(
+                client
+                    .run(&pipeline)
+                    .unwrap()
+                    .into_iter()
+                    .all(|reply| reply == Ok(nibble_client::Reply::Yes))
+            );
+            assert!(unread.iter().all(|&gone| !client.contains(key(gone)).unwrap()));
+            for _ in 0..pipeline.len().min(50) {
+                let (name, seed, len) = held[random.random_range(0..held.len())];
+                assert!(client.get_into(key(name), &mut read).unwrap());
+                assert_eq!((seed_of(&read), read.len()), (seed, len));
+            }
+        }
+        each_phase();
+    }
+}
+
+#[test]
+#[ignore = "takes minutes: `make soak`"]
+fn memory_stays_level_while_sizes_shift() {
+    const LIVE: u64 = 128 << 20;
+    let seconds =
+        std::env::var("NIBBLE_SOAK_SECONDS").map_or(120, |seconds| seconds.parse().unwrap());
+    // One daemon has room to bloat and must not. The other has none, and must refuse nothing.
+    let daemons = ["4GiB", "170MiB"].map(|budget| Daemon::start(&["--memory", budget]));
+    let (end, samples) =
+        (Instant::now() + Duration::from_secs(seconds), std::sync::Mutex::new(Vec::new()));
+    std::thread::scope(|scope| {
+        for thread in 0..4 {
+            let (daemons, samples) = (&daemons, &samples);
+            let sample = move || {
+                assert!(daemons[1].process.memory() <= 170 << 20);
+                samples.lock().unwrap().push((
+                    daemons[0].process.memory(),
+                    daemons[0].process.status_bytes("RssAnon"),
+                ));
+            };
+            scope.spawn(move || {
+                soak(&daemons[thread % 2].client(), thread as u64, LIVE as usize / 2, end, sample)
+            });
+        }
+    });
+    let samples = samples.into_inner().unwrap();
+    let halves = [&samples[..samples.len() / 2], &samples[samples.len() / 2..]];
+    let [early, late] =
+        halves.map(|half| half.iter().map(|sample| sample.0).sum::<u64>() / half.len() as u64);
+    let (peak, heap) =
+        samples.iter().fold((0, 0), |most, sample| (sample.0.max(most.0), sample.1.max(most.1)));
+    println!(
+        "{} samples, in MiB: early {}, late {}, peak {}, heap {}",
+        samples.len(),
+        early >> 20,
+        late >> 20,
+        peak >> 20,
+        heap >> 20
+    );
+    assert!(
+        samples.len() >= 28 && late < early + early / 8 && peak < 5 * LIVE / 2 && heap < 8 << 20
+    );
+}

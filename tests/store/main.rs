@@ -1,0 +1,34 @@
+//! Tests of the embedded store.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod expiry;
+mod model;
+mod operations;
+mod races;
+mod sockets;
+mod space;
+
+use nibble_store::{Options, Store};
+
+fn options(memory: u64, tuning: &str) -> Options {
+    let options = Options::new().memory(memory);
+    if tuning.is_empty() { options } else { options.tuning(tuning.parse().unwrap()) }
+}
+
+fn open(memory: u64, tuning: &str) -> Store {
+    Store::open(options(memory, tuning)).unwrap()
+}
+
+fn stat(store: &Store, name: &str) -> u64 {
+    store.stats().unwrap().get(name).unwrap()
+}
+
+/// Puts values of `len` bytes under the keys from `first` on, until the store is full. Returns how many.
+fn fill(store: &Store, first: u64, len: usize) -> u64 {
+    use support::values::{key, value};
+    let error = store.put_many((first..).map(|nth| (key(nth), value(nth, len)))).unwrap_err();
+    assert_eq!(error.kind(), nibble_store::ErrorKind::Full, "{error}");
+    error.completed() as u64
+}

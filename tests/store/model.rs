@@ -1,0 +1,33 @@
+//! The store against a model map.
+
+use crate::support::TINY;
+use crate::support::model::for_random_steps;
+use crate::{check_steps, open, options, stat};
+use nibble_store::{HashKind, Store};
+use std::cell::Cell;
+
+#[test]
+fn with_tiny_segments_and_buckets() {
+    let (reclaimed, rebuilds) = (Cell::new(0), Cell::new(0));
+    for_random_steps(150, 20_000, |steps| {
+        let store = open(1 << 20, TINY);
+        check_steps!(&store, steps);
+        reclaimed.set(reclaimed.get() + stat(&store, "segments_reclaimed"));
+        rebuilds.set(rebuilds.get() + stat(&store, "index_rebuilds"));
+    });
+    assert!(reclaimed.get() > 100 && rebuilds.get() > 100, "{reclaimed:?} {rebuilds:?}");
+}
+
+#[test]
+fn with_three_sockets_a_shift_and_siphash() {
+    let options =
+        options(2 << 20, "segment=8192,columns=2,shift=4,topology=numa:3 pu:1,socket_bytes=1");
+    for_random_steps(60, 20_000, |steps| {
+        check_steps!(&Store::open(options.clone().hash(HashKind::Sip)).unwrap(), steps)
+    });
+}
+
+#[test]
+fn with_the_sizes_that_users_get() {
+    for_random_steps(40, 300_000, |steps| check_steps!(&open(64 << 20, ""), steps));
+}

@@ -1,0 +1,12 @@
+//! What the test programs share.
+
+#![allow(dead_code, reason = "each program uses a part")]
+
+pub mod child;
+pub mod daemon;
+pub mod fragmentation;
+pub mod model;
+pub mod values;
+
+/// Settings that force growth, displacement, extents and compaction within a few hundred writes.
+pub const TINY: &str = "segment=4096,columns=3";
