@@ -122,7 +122,7 @@ fn main() {
         let ours = nibble(pattern, live);
         report.at_most(&format!("{}: Nibble", pattern.name), ours, pattern.limit);
         let redis = {
-            let (process, mut peer) = Peer::redis(&["--activedefrag", "yes"]);
+            let (process, mut peer) = Peer::redis();
             bloat(&process, &mut Redis(&mut peer), pattern, live).unwrap()
         };
         report.figure(&format!("{}: Redis", pattern.name), redis, "");

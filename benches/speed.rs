@@ -125,7 +125,7 @@ impl Bench {
     }
 
     fn writes(&mut self) {
-        let (_server, mut redis) = Peer::redis(&[]);
+        let (_server, mut redis) = Peer::redis();
         let loaded = redis_set(&mut redis, &(0..self.keys).collect::<Vec<_>>(), 512);
         self.report.figure("load: Redis SET of new keys", loaded, "M/s");
         for (skew, zipf) in SKEWS {

@@ -28,11 +28,11 @@ impl Peer {
     }
 
     /// Redis with no persistence and no TCP port.
-    pub fn redis(arguments: &[&str]) -> (Process, Self) {
+    pub fn redis() -> (Process, Self) {
         Self::start(
             "redis-server",
             "--unixsocket",
-            &[&["--port", "0", "--save", "", "--appendonly", "no"], arguments].concat(),
+            &["--port", "0", "--save", "", "--appendonly", "no"],
         )
     }
 

@@ -23,8 +23,9 @@ const CHEAP: usize = 6;
 const DEAR: usize = 32;
 /// While there is room, dead bytes may reach one part in this many of the live ones.
 const BUSY_GARBAGE: usize = 3;
-/// A cache keeps segments of survivors this many times as long as segments of new records.
-const SURVIVOR_LIFE: u64 = 2;
+/// A cache keeps segments of survivors longer than those of new records: this many times longer
+/// still if all survivors are read again, and no longer if none is.
+const SURVIVOR_BONUS: f64 = 8.0;
 
 /// The benefit of emptying a segment that is `used` full, from 0 to 1, against its cost.
 pub fn benefit(used: f64, age: u64) -> f64 {
@@ -59,13 +60,15 @@ pub(crate) fn choose<'a>(
 ) -> Choice {
     let Survey { demand, segment_size: size, evicts, .. } = *survey;
     let mut choice = Choice::default();
-    let (mut live, mut dead, mut best, mut eldest) = (0, 0, (false, -1.0), 0);
+    let (mut live, mut dead, mut best, mut eldest) = (0, 0, (false, -1.0), 0.0);
+    let survivor_life = 1.0 + SURVIVOR_BONUS * survey.reuse;
     for (id, usage, held) in segments.filter(|(_, usage, _)| usage.state() == State::Sealed) {
         let Some(age) = horizon.0.checked_sub(usage.sealed_at().0).filter(|&age| age > 0) else {
             choice.unsettled = true;
             continue;
         };
-        let aged = age / if usage.origin() == Origin::Survivors { SURVIVOR_LIFE } else { 1 };
+        let aged =
+            age as f64 / if usage.origin() == Origin::Survivors { survivor_life } else { 1.0 };
         if aged >= eldest && (!held || usage.attached() > 0) {
             (eldest, choice.oldest) = (aged, Some(id));
         }
@@ -116,7 +119,14 @@ mod tests {
     }
 
     fn look(table: &[Usage], demand: Demand, now: u64) -> Choice {
-        let survey = Survey { demand, segment_size: 1000, evicts: false, waiter: 0, wall_clock: 0 };
+        let survey = Survey {
+            demand,
+            segment_size: 1000,
+            evicts: false,
+            reuse: 0.0,
+            waiter: 0,
+            wall_clock: 0,
+        };
         choose(
             table.iter().enumerate().map(|(id, usage)| (SegmentId(id), usage, false)),
             &survey,

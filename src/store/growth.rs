@@ -26,6 +26,8 @@ const WAIT_LOAD: f64 = 0.93;
 const SHRINK_LOAD: f64 = 0.63;
 /// to this load.
 const SHRUNK_LOAD: f64 = 0.78;
+/// In a store that is full, the index is as loaded as this.
+const TIGHT_LOAD: f64 = 0.92;
 /// How many buckets the first search for a displacement looks at, and how many the last.
 const SHALLOW: usize = 2 * SLOTS;
 const DEEP: usize = 1024;
@@ -122,10 +124,10 @@ impl Engine {
     fn final_rows(&self) -> usize {
         let (keys, payload) =
             (self.total(Count::Keys).max(1) as f64, self.total(Count::Payload) as f64);
-        let header_and_slot = 3.0 + 8.0 / GROW_LOAD;
+        let header_and_slot = 3.0 + 8.0 / TIGHT_LOAD;
         self.rows_for(
             self.logs.budget.limit() as f64 / (payload / keys + header_and_slot),
-            GROW_LOAD + 0.02,
+            TIGHT_LOAD,
         )
     }
 
@@ -251,12 +253,20 @@ impl Engine {
     }
 
     /// Gives back the rows that deletes have made needless. Returns whether there were any.
-    pub(super) fn shrink_index(&self) -> bool {
+    /// If a writer would otherwise be refused, it keeps no more than it must.
+    pub(super) fn shrink_index(&self, for_a_writer: bool) -> bool {
+        let (below, to) =
+            if for_a_writer { (GROW_LOAD, TIGHT_LOAD) } else { (SHRINK_LOAD, SHRUNK_LOAD) };
         let mut keys_then = self.resizing();
         let (keys, old) = (self.total(Count::Keys), self.rows());
-        let mut rows = self.rows_for(keys as f64, SHRUNK_LOAD).max(MIN_ROWS);
-        // Small partitions fill unevenly, and may need their rows even at a low load.
-        if self.load() >= SHRINK_LOAD || keys * 20 >= *keys_then * 19 || rows >= old {
+        let mut rows = self.rows_for(keys as f64, to).max(MIN_ROWS);
+        // Small partitions fill unevenly and may need their rows even so. They are not asked twice.
+        let has_changed = if for_a_writer {
+            keys.abs_diff(*keys_then) * 64 > keys
+        } else {
+            keys * 20 < *keys_then * 19
+        };
+        if self.load() >= below || !has_changed || rows >= old {
             return false;
         }
         *keys_then = keys;
@@ -266,7 +276,7 @@ impl Engine {
                 && frozen.rows() > rows
                 && !self.rebuild(frozen, rows)
             {
-                rows = (rows + rows / 16 + 1).min(old);
+                rows = (rows + rows / 64 + 1).min(old);
                 self.growth.rows.store(rows, Release);
             }
         }

@@ -20,7 +20,7 @@ pub(super) fn run(engine: &Engine) {
 
         let round = budget.round();
         let last_word = budget.compactors_are_spent() && !engine.awaits_transfer();
-        if engine.leases.reap(logs, last_word) || last_word && engine.shrink_index() {
+        if engine.leases.reap(logs, last_word) || last_word && engine.shrink_index(true) {
             budget.new_round();
         } else if last_word && budget.oldest().is_some_and(|(_, need)| !engine.can_meet(need)) {
             budget.report_spent(logs.plan.capacities.len(), round);
@@ -31,7 +31,7 @@ pub(super) fn run(engine: &Engine) {
         if last_second.elapsed() >= QUIET {
             let writes = engine.total(Count::Writes);
             engine.quiet.store(writes == last_writes, Relaxed);
-            engine.shrink_index();
+            engine.shrink_index(false);
             logs.drop_cached(if writes == last_writes { 0 } else { budget.cached() / 2 });
             (last_second, seconds, last_writes) =
                 (Instant::now(), (seconds + 1) % STRAY_PERIOD, writes);

@@ -5,10 +5,11 @@ use super::counters::Count;
 use super::entry::{Entry, Stall};
 use super::log::{HeadId, Logs};
 use super::space::Need;
-use nibble_compactor::{Demand, Log, SegmentId, State, Survey, Treatment, Usage};
+use nibble_compactor::{Demand, Log, Origin, SegmentId, State, Survey, Treatment, Usage};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::{Expiry, Record};
 use nibble_numa::{SocketId, Stamp};
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -27,6 +28,8 @@ pub(super) struct Keeper {
     /// The oldest waiter at the last survey, if its need was not met.
     starved: Option<(u64, Need)>,
     round: u64,
+    /// A moving average, by bytes, of whether survivors were read again.
+    reuse: Cell<f64>,
     stretch: Vec<(Record, Hash)>,
 }
 
@@ -34,7 +37,15 @@ impl Keeper {
     pub fn new(engine: Arc<Engine>, socket: SocketId) -> Self {
         assert!(engine.logs.budget.charge(engine.logs.plan.segment as u64, None));
         let spare = Some(engine.logs.take_segment(socket).0);
-        Self { engine, socket, spare, starved: None, round: 0, stretch: Vec::new() }
+        Self {
+            engine,
+            socket,
+            spare,
+            starved: None,
+            round: 0,
+            reuse: Cell::new(0.0),
+            stretch: Vec::new(),
+        }
     }
 
     fn logs(&self) -> &Logs {
@@ -133,17 +144,23 @@ impl Keeper {
     /// lock, so an update cannot come between them. Returns whether an extent was evicted.
     #[inline(always)]
     fn treat_one(
+        &self,
         entry: &mut Entry<'_>,
-        logs: &Logs,
         survivors: HeadId,
         treatment: Treatment,
     ) -> Result<bool, Stall> {
         let Some(record) = entry.record() else { return Ok(false) };
+        let (logs, usage) =
+            (self.logs(), self.logs().usage(self.logs().plan.segment_of(record.at)));
         let used = logs.memory.image().recency().is_marked(record.at);
+        if treatment == Treatment::EvictUnused && usage.origin() == Origin::Survivors {
+            let bytes =
+                record.header.size() + entry.extent().map_or(0, |extent| extent.capacity as usize);
+            let weight = (bytes as f64 * 64.0 / logs.plan.budget as f64).min(0.5);
+            self.reuse.set(self.reuse.get() * (1.0 - weight) + f64::from(used) * weight);
+        }
         match treatment {
-            Treatment::Sweep => {
-                logs.usage(logs.plan.segment_of(record.at)).note_expiry(entry.expiry().0)
-            }
+            Treatment::Sweep => usage.note_expiry(entry.expiry().0),
             Treatment::Keep | Treatment::EvictUnused if used || treatment == Treatment::Keep => {
                 entry.relocate(entry.expiry(), survivors)?;
                 if used && treatment == Treatment::Keep {
@@ -186,7 +203,7 @@ impl Keeper {
             }
             let accept = |at| Record::read(image.log(), is_ours(at)?);
             match Entry::with_record(logs, &guard, hash, accept, |entry| {
-                Self::treat_one(entry, logs, survivors, treatment)
+                self.treat_one(entry, survivors, treatment)
             }) {
                 Ok(freed_extent) => enough = freed_extent,
                 Err(stall) => return Some((record, Some(stall))),
@@ -216,6 +233,7 @@ impl Log for Keeper {
             waiter: self.starved.map_or(0, |(number, _)| number),
             segment_size: logs.plan.segment,
             evicts: logs.plan.evicts,
+            reuse: self.reuse.get(),
             wall_clock: Expiry::now().0,
         })
     }
