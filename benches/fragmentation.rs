@@ -158,11 +158,7 @@ fn chart(
         .y_label_area_size(40);
     let mut chart = builder.build_cartesian_2d(-0.5..rows.len() as f64 - 0.5, 0.0..top)?;
     let size = |bytes: usize| {
-        if bytes % 1024 == 0 && bytes > 1024 || bytes == 1024 {
-            format!("{}K", bytes >> 10)
-        } else {
-            bytes.to_string()
-        }
+        if bytes.is_multiple_of(1024) { format!("{}K", bytes >> 10) } else { bytes.to_string() }
     };
     let label = |at: &f64| {
         rows.get(at.round() as usize).map_or(String::new(), |(p, _)| {

@@ -55,13 +55,8 @@ impl Raw {
             memory.len(),
         );
         // SAFETY: the mapping is kept.
-        Self {
-            channel: unsafe { Channel::new(range, welcome.rings) },
-            producer: Producer::default(),
-            socket,
-            files,
-            _memory: memory,
-        }
+        let channel = unsafe { Channel::new(range, welcome.rings) };
+        Self { channel, producer: Producer::default(), socket, files, _memory: memory }
     }
 
     fn is_dropped(&self) -> bool {

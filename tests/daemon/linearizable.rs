@@ -83,7 +83,7 @@ fn perform(client: &Client, call: &Call) -> u64 {
         }
     };
     match call.kind {
-        GET if call.argument % 4 == 0 => {
+        GET if call.argument.is_multiple_of(4) => {
             let mut found = None;
             client.get_many(&[name; 3], |_, value| found = value.map(parse)).unwrap();
             found.unwrap_or(ABSENT)

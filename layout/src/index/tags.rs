@@ -120,10 +120,8 @@ mod tests {
                 let (words, tag): ([u64; 2], _) = ([word(0), word(4)], Tag(tag as u16));
                 assert_eq!(Tags(words).matching(tag), Slots(slots));
                 // SAFETY: x86-64 has SSE2, and the words are aligned.
-                assert_eq!(
-                    unsafe { Slots::matching_sse2(&Aligned(words.map(Into::into)).0, tag) },
-                    Slots(slots)
-                );
+                let found = unsafe { Slots::matching_sse2(&Aligned(words.map(Into::into)).0, tag) };
+                assert_eq!(found, Slots(slots));
             }
         }
     }

@@ -1,0 +1,42 @@
+# Each target installs the system packages that it needs, and says which.
+
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+BUILD_PACKAGES := build-essential pkg-config libhwloc-dev libudev-dev
+LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
+
+.PHONY: build run test soak lint bench bench-memory packages peers
+
+build: packages
+	cargo build --locked --release
+
+# For example: make run ARGS="--memory 4GiB --evict"
+run: build
+	@scripts/run $(TARGET)/release/nibble $(ARGS)
+
+test: packages
+	cargo test --locked --workspace
+	$(LOOM) cargo test --locked --package nibble-layout --test loom
+
+# For example: make soak SECONDS=1800
+soak: packages
+	NIBBLE_SOAK_SECONDS=$(or $(SECONDS),120) cargo test --locked --workspace --test daemon -- --ignored --nocapture memory_stays_level
+
+lint: packages
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --no-default-features -- -D warnings
+	$(LOOM) cargo clippy --locked --package nibble-layout --all-targets -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps
+
+bench: peers
+	cargo bench --locked --bench speed -- $(ARGS)
+
+# For example: make bench-memory ARGS="--live 8GiB"
+bench-memory: peers
+	cargo bench --locked --bench fragmentation --bench pressure --bench cache -- $(ARGS)
+
+packages:
+	@scripts/install $(BUILD_PACKAGES)
+
+peers:
+	@scripts/install $(BUILD_PACKAGES) redis-server memcached
