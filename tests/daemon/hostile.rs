@@ -158,20 +158,22 @@ fn a_parked_client_that_reads_no_replies_holds_back_no_other_writer() {
     let (client, mut raw) = (daemon.client(), Raw::connect(&daemon));
     client.put("small", value(0, 3900)).unwrap();
     let stored = fill(&client, 0, 1000);
-    // Each chunk leaves a reply to be sent, and then waits for room.
-    let mut chunk = Vec::new();
-    Request::new(Code::Get, b"small").encode(&mut chunk);
-    Request::with_value(Code::Put, b"parked", &[0; 3000]).encode(&mut chunk);
-    (0..20).for_each(|_| _ = raw.push(&chunk));
-    for nth in 0..50 {
-        assert_eq!(
-            client.put("large", vec![0; 1 << 20]).unwrap_err().kind(),
-            nibble_client::ErrorKind::Full
-        );
-        delete_all(&client, nth..nth + 1);
-    }
-    delete_all(&client, 50..stored);
-    client.put("large", vec![0; 18 << 20]).unwrap();
+    // Garbage this thin is compacted only for a writer that waits.
+    delete_all(&client, (0..stored).step_by(60));
+    let stalls = stat(&client, "writer_stalls");
+    // Four replies fill the ring. The fifth stays behind, and then the put must wait for room.
+    let (get, mut chunk) = (Request::new(Code::Get, b"small"), Vec::new());
+    assert!((0..4).all(|_| raw.send(get)));
+    [get, Request::with_value(Code::Put, b"parked", &[0; 3000])]
+        .iter()
+        .for_each(|r| r.encode(&mut chunk));
+    assert!(raw.push(&chunk));
+    eventually("the put has waited", || stat(&client, "writer_stalls") > stalls);
+    assert_eq!(
+        client.put("large", vec![0; 2 << 20]).unwrap_err().kind(),
+        nibble_client::ErrorKind::Full
+    );
+    assert!(!client.contains("parked").unwrap());
 }
 
 #[test]

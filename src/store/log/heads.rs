@@ -175,3 +175,44 @@ impl Logs {
         self.disown_extents();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::{Options, Store};
+    use nibble_compactor::State;
+    use nibble_layout::record::{Expiry, Header, Record};
+    use std::time::Duration;
+
+    #[test]
+    fn a_segment_stays_while_a_writer_is_between_append_and_publish() {
+        let tuning = "segment=4096,columns=3,topology=numa:1 pu:1".parse().unwrap();
+        let store = Store::open(Options::new().memory(1 << 20).tuning(tuning)).unwrap();
+        let (logs, header) = (&store.engine.logs, Header::inline(1, 0, Expiry::NEVER));
+        store.put("opens the head", "").and_then(|()| store.delete("opens the head")).unwrap();
+        let guard = logs.epochs.pin();
+        let at = logs.allocate(logs.head_of(guard.core), header.size()).unwrap();
+        let usage = logs.usage(logs.plan.segment_of(at));
+
+        // The rest of the segment dies, and then room gets short.
+        let churn = || {
+            (0..20).for_each(|_| {
+                assert!(store.put("k", [0; 400]).and_then(|()| store.delete("k")).unwrap())
+            });
+            let keys = (0u32..).take_while(|_| logs.budget.available() >= logs.plan.low_water());
+            keys.for_each(|key| store.put(key.to_le_bytes(), [0; 400]).unwrap());
+        };
+        std::thread::scope(|scope| scope.spawn(churn).join().unwrap());
+        std::thread::sleep(Duration::from_millis(600));
+        assert_eq!((usage.state(), usage.live()), (State::Sealed, header.size()));
+
+        // SAFETY: the head gave us these bytes.
+        unsafe { Record { at, header }.write_front(logs.memory.image().log(), b"k") };
+        usage.add_dead(header.size() as i64);
+        drop(guard);
+        let freed = |_| {
+            std::thread::sleep(Duration::from_millis(10));
+            usage.state() == State::Free
+        };
+        assert!((0..6000).any(freed));
+    }
+}
