@@ -39,11 +39,10 @@ impl SharedBytes {
         (at.0.checked_add(len as u64)? <= self.len).then(|| self.base.wrapping_add(at.0 as usize))
     }
 
-    /// The `LEN` bytes at `at`, within which the compiler can check bounds ahead of time.
+    /// The same bytes, to be read through windows of `LEN` bytes.
     #[inline(always)]
-    pub fn window<const LEN: usize>(self, at: Offset) -> Option<Self> {
-        let base = self.base.wrapping_add(at.0 as usize);
-        (at.0 < self.len.saturating_sub(LEN as u64)).then_some(Self { base, len: LEN as u64 })
+    pub fn windows<const LEN: usize>(self) -> Windows<LEN> {
+        Windows { base: self.base, starts: (self.len + 1).saturating_sub(LEN as u64) }
     }
 
     /// Asks for the cache line at `at`.
@@ -63,7 +62,7 @@ impl SharedBytes {
     /// Loads the cache lines from `at` to `reach` bytes on, which is below 128.
     #[inline(always)]
     pub fn touch(self, at: Offset, reach: u8) {
-        if let Some(lines) = self.window::<256>(at) {
+        if let Some(lines) = self.windows::<256>().at(at) {
             [0, reach / 2, reach].into_iter().for_each(|byte| _ = lines.byte(Offset(byte.into())));
         }
     }
@@ -143,6 +142,28 @@ impl SharedBytes {
         let target = self.address(at, source.len()).expect("a write lies within the log");
         // SAFETY: the range was checked, and `source` is a borrow, so it lies elsewhere.
         unsafe { copy(source.as_ptr(), target, source.len()) }
+    }
+}
+
+/// Mapped bytes in which one comparison checks a whole window. The compiler can check bounds within
+/// that ahead of time.
+#[derive(Clone, Copy)]
+pub struct Windows<const LEN: usize> {
+    base: *mut u8,
+    starts: u64,
+}
+
+// SAFETY: as for `SharedBytes`.
+unsafe impl<const LEN: usize> Send for Windows<LEN> {}
+// SAFETY: as for `SharedBytes`.
+unsafe impl<const LEN: usize> Sync for Windows<LEN> {}
+
+impl<const LEN: usize> Windows<LEN> {
+    /// The `LEN` bytes at `at`.
+    #[inline(always)]
+    pub fn at(self, at: Offset) -> Option<SharedBytes> {
+        (at.0 < self.starts)
+            .then_some(SharedBytes { base: self.base.wrapping_add(at.0 as usize), len: LEN as u64 })
     }
 }
 

@@ -4,11 +4,11 @@
 //! that it saw may be garbage.
 
 use crate::Offset;
-use crate::bytes::SharedBytes;
+use crate::bytes::{SharedBytes, Windows};
 use crate::hash::{Hash, HashKind, Hasher};
 use crate::index::{Index, Search, Sighting};
 use crate::recency::Recency;
-use crate::record::Record;
+use crate::record::{MAX_PLAIN, Record};
 use crate::shape::{DIRECTORY_AT, Shape, ShapeWords};
 use crate::sync::Backoff;
 use std::ptr::NonNull;
@@ -37,6 +37,7 @@ pub struct Image {
     index: Index<'static>,
     recency: Recency<'static>,
     log: SharedBytes,
+    plain_records: Windows<MAX_PLAIN>,
     hasher: Hasher,
     shift: u32,
     /// Whether the store has the fast hash, no shift and no recency map.
@@ -65,10 +66,12 @@ impl Image {
             let directory =
                 slice::from_raw_parts(base.add(DIRECTORY_AT).cast(), shape.partitions());
             let buckets = slice::from_raw_parts(base.add(shape.table_at(0)).cast(), buckets);
+            let log = SharedBytes::new(log.cast().as_ptr(), log.len());
             Some(Self {
                 index: Index::new(grid, directory, buckets),
                 recency: Recency(slice::from_raw_parts(recency.cast().as_ptr(), recency.len())),
-                log: SharedBytes::new(log.cast().as_ptr(), log.len()),
+                log,
+                plain_records: log.windows(),
                 hasher: Hasher::new(shape.hash, shape.seed),
                 shift: grid.shift,
                 is_plain: shape.hash == HashKind::Fast && grid.shift == 0 && recency.is_empty(),
@@ -142,8 +145,8 @@ impl Image {
         out: &mut Vec<u8>,
     ) -> Option<Offset> {
         let probe = sighting.probe();
-        let at = probe.first(&self.index, shift)?;
-        (Record::copy_plain(self.log, at, key, out) && probe.holds()).then_some(at)
+        let at = probe.first(&self.index, shift);
+        (Record::copy_plain(self.plain_records, at, key, out) && probe.holds()).then_some(at)
     }
 
     /// Whether `key` is there.

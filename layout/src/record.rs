@@ -10,7 +10,7 @@
 //! value sets `SLACK` and notes the unused length at the end of the room.
 
 use crate::Offset;
-use crate::bytes::SharedBytes;
+use crate::bytes::{SharedBytes, Windows};
 use crate::limits::MAX_VALUE_LEN;
 
 const LONG: u8 = 1;
@@ -25,7 +25,7 @@ pub const ALIGNED_FROM: usize = 4096;
 pub const VALUE_ALIGN: usize = 64;
 
 /// No less than the size of a short record with no flags.
-const MAX_PLAIN: usize = 8 + 256 + ALIGNED_FROM;
+pub const MAX_PLAIN: usize = 8 + 256 + ALIGNED_FROM;
 
 /// When a key expires, in milliseconds of the wall clock since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -172,8 +172,8 @@ impl Record {
     /// Replaces the contents of `out` with the value at `at`, if the record there is for `key`, is
     /// short, and has no flags.
     #[inline(always)]
-    pub fn copy_plain(log: SharedBytes, at: Offset, key: &[u8], out: &mut Vec<u8>) -> bool {
-        let Some(record) = log.window::<MAX_PLAIN>(at).filter(|_| key.len() < 256) else {
+    pub fn copy_plain(log: Windows<MAX_PLAIN>, at: Offset, key: &[u8], out: &mut Vec<u8>) -> bool {
+        let Some(record) = log.at(at).filter(|_| key.len() < 256) else {
             return false;
         };
         let header = record.word(Offset(0)).map_or(0, |word| word as usize & 0xff_ffff);
@@ -197,7 +197,7 @@ impl Record {
     #[inline(always)]
     pub fn plain_room(log: SharedBytes, at: Offset, key: &[u8], len: usize) -> Option<Offset> {
         let record =
-            log.window::<MAX_PLAIN>(at).filter(|_| key.len() < 256 && len < ALIGNED_FROM)?;
+            log.windows::<MAX_PLAIN>().at(at).filter(|_| key.len() < 256 && len < ALIGNED_FROM)?;
         let header = record.word(Offset(0))? as usize & 0xff_ffff;
         (header == key.len() << 16 | len << 4 && record.equals(Offset(3), key))
             .then(|| at + 3 + key.len())

@@ -53,7 +53,7 @@ impl Table {
     }
 
     fn holds(&self, at: Offset, key: Hash) -> Option<Offset> {
-        (self.records[at.0 as usize][0].load(Relaxed) == key.0).then_some(at)
+        (self.records.get(at.0 as usize)?[0].load(Relaxed) == key.0).then_some(at)
     }
 
     fn value(&self, at: Offset) -> [u64; 2] {
@@ -86,7 +86,7 @@ impl Table {
     /// The straight-line read, which reports hits only.
     fn get_quickly(&self, key: Hash) -> Option<[u64; 2]> {
         let probe = self.index().sight(key).probe();
-        let value = self.value(self.holds(probe.first(&self.index(), 0)?, key)?);
+        let value = self.value(self.holds(probe.first(&self.index(), 0), key)?);
         probe.holds().then_some(value)
     }
 

@@ -113,6 +113,15 @@ impl Topology {
         self.real.then(|| self.sockets[socket.0].node)
     }
 
+    /// Moves this thread, which is pinned to `socket`, to another of its cores.
+    pub fn leave_core(&self, socket: SocketId, core: CoreId) {
+        let cores = &self.sockets[socket.0].cores;
+        let others: Vec<_> = cores.iter().copied().filter(|&other| other != core).collect();
+        if self.real && !others.is_empty() && pin(&others).is_ok() {
+            let _ = pin(cores);
+        }
+    }
+
     /// Keeps this thread on the cores of `socket`. Within them the scheduler is free, so that it
     /// can part a worker from the client that it serves.
     pub fn pin_thread(&self, socket: SocketId) {

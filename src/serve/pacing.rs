@@ -12,6 +12,11 @@ const TURN: Duration = Duration::from_micros(250);
 /// A client that was just woken counts as running for this long, or until it sends.
 const GRACE: Duration = Duration::from_micros(30);
 
+/// A worker leaves a core that it has had to hand to a client this often, each soon after the last,
+const SHARED_TURNS: u32 = 8;
+/// but no more than once in this long.
+const MOVE_PERIOD: Duration = Duration::from_millis(2);
+
 /// The sleepers of one worker that have a reply waiting.
 pub(super) struct Pacing<T> {
     owed: VecDeque<T>,
@@ -19,11 +24,20 @@ pub(super) struct Pacing<T> {
     cores: usize,
     /// When the latest few were woken.
     woken: VecDeque<Instant>,
+    /// How often in a row the worker has shared a core, and when it last did.
+    shared: (u32, Instant),
+    moved: Instant,
 }
 
 impl<T: PartialEq> Pacing<T> {
     pub fn new(cores: usize) -> Self {
-        Self { owed: VecDeque::new(), cores, woken: VecDeque::new() }
+        Self {
+            owed: VecDeque::new(),
+            cores,
+            woken: VecDeque::new(),
+            shared: (0, Instant::now()),
+            moved: Instant::now(),
+        }
     }
 
     pub fn owe(&mut self, sleeper: T) {
@@ -35,6 +49,16 @@ impl<T: PartialEq> Pacing<T> {
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.owed.is_empty()
+    }
+
+    /// Notes that the worker shares its core with a client. The scheduler keeps threads that wake
+    /// each other together, even beside an idle core, so a busy pair must part by itself.
+    pub fn should_move(&mut self, now: Instant) -> bool {
+        let turns = if now - self.shared.1 < TURN { self.shared.0.saturating_add(1) } else { 1 };
+        let should = self.cores > 0 && turns >= SHARED_TURNS && now - self.moved >= MOVE_PERIOD;
+        self.shared = (if should { 0 } else { turns }, now);
+        self.moved = if should { now } else { self.moved };
+        should
     }
 
     /// The next sleeper to wake, given how many clients are `running`.

@@ -92,6 +92,8 @@ pub(super) struct Worker {
     last_sockets: Instant,
     last_stalls: Instant,
     blocked: bool,
+    /// Where the client ran that was served last.
+    latest_cpu: u32,
 }
 
 impl Worker {
@@ -124,6 +126,7 @@ impl Worker {
             last_sockets: now,
             last_stalls: now,
             blocked,
+            latest_cpu: u32::MAX,
         })
     }
 
@@ -143,10 +146,18 @@ impl Worker {
                 (self.last_work, backoff) = (self.now, Backoff::default());
             } else if std::mem::take(&mut self.blocked) {
                 backoff.wait();
-            } else if self.pacing.is_empty()
-                && (self.now - self.last_work >= SPIN || self.shares_a_core())
-            {
+            } else if self.pacing.is_empty() && self.now - self.last_work >= SPIN {
                 self.sleep();
+            } else if self.pacing.is_empty() && self.shares_a_core() {
+                match self.pacing.should_move(self.now) {
+                    true => self
+                        .daemon
+                        .engine
+                        .logs
+                        .topology
+                        .leave_core(self.mailbox.socket, self.scratch.reading.1),
+                    false => self.sleep(),
+                }
             } else if self.now - self.last_work >= HOT {
                 std::thread::yield_now();
             }
@@ -155,7 +166,7 @@ impl Worker {
 
     /// Whether the latest client ran on this core. It cannot send while we spin.
     fn shares_a_core(&self) -> bool {
-        self.connections.first().is_some_and(|latest| latest.cpu == self.status().cpu.load(Relaxed))
+        self.latest_cpu == self.status().cpu.load(Relaxed)
     }
 
     /// Polls for a few microseconds, or until one turn has been long. Returns whether any advanced.
@@ -195,6 +206,7 @@ impl Worker {
     fn serve(&mut self, nth: usize) -> bool {
         let connection = &mut self.connections[nth];
         let cpu = connection.channel.client().cpu.load(Relaxed);
+        self.latest_cpu = cpu;
         if cpu != connection.cpu {
             connection.cpu = cpu;
             let socket = self.daemon.engine.logs.topology.socket_of(CoreId(cpu as usize));

@@ -86,17 +86,18 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    /// Where the first entry that may be the key's points. `shift` is that of the index's grid.
+    /// Where the first entry that may be the key's points, or beyond any log if there is none.
+    /// `shift` is that of the index's grid.
     #[inline(always)]
-    pub fn first(&self, index: &Index<'_>, shift: u32) -> Option<Offset> {
+    pub fn first(&self, index: &Index<'_>, shift: u32) -> Offset {
         #[inline(never)]
         #[cold]
-        fn first_away(index: &Index<'_>, hash: Hash) -> Option<Offset> {
-            index.peek(hash).first_away()
+        fn first_away(index: &Index<'_>, hash: Hash) -> Offset {
+            index.peek(hash).first_away().unwrap_or(Offset(u64::MAX))
         }
         let Sighting { bucket, hash, .. } = self.sighting;
         match bucket.matching(Tag::of(hash)).next() {
-            Some(slot) => Some(Offset(bucket.place(slot) << shift)),
+            Some(slot) => Offset(bucket.place(slot) << shift),
             None => first_away(index, hash),
         }
     }
