@@ -225,10 +225,11 @@ impl Link {
     /// microsecond.
     #[inline(always)]
     fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> Result<bool>) -> Result<()> {
-        for _ in 0..1024 {
+        for _ in 0..64 {
             if ready(self)? {
                 return Ok(());
             }
+            std::hint::spin_loop();
         }
         self.wait_long(&mut ready)
     }

@@ -173,7 +173,7 @@ unsafe fn load<T: Copy>(address: *const u8) -> T {
     unsafe { ptr::read_volatile(address.cast::<Unaligned<T>>()).0 }
 }
 
-/// `memcpy`, inline for the sizes of most keys and small values.
+/// `memcpy`, inline for the sizes of most keys, short replies and the first line of a chunk.
 #[inline(always)]
 pub(crate) unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
     #[inline(always)]
@@ -187,7 +187,10 @@ pub(crate) unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
     // SAFETY: the caller gives two distinct ranges of `len` bytes.
     unsafe {
         match len {
+            0 => {}
+            1 => both_ends::<1>(source, target, len),
             8..=16 => both_ends::<8>(source, target, len),
+            32..=64 => both_ends::<32>(source, target, len),
             _ => ptr::copy_nonoverlapping(source, target, len),
         }
     }

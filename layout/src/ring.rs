@@ -60,7 +60,7 @@ pub struct Producer {
 
 impl Producer {
     /// Publishes `chunk`. Returns false if there is no room for it yet.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, ring: Ring<'_>, chunk: &[u8]) -> Result<bool> {
         assert!(chunk.len() <= ring.max_chunk());
         let to_end = ring.from(self.written).len() as u64 * 8;
@@ -109,7 +109,7 @@ impl Consumer {
     }
 
     /// Appends a copy of the next chunk to `out` and leaves it in the ring. Returns its length.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&mut self, ring: Ring<'_>, out: &mut Vec<u8>) -> Result<Option<usize>> {
         loop {
             let words = ring.from(self.read);

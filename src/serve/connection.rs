@@ -140,11 +140,10 @@ impl Connection {
     /// Whether a turn might do anything. It costs one load of shared memory.
     #[inline(always)]
     pub fn wants_turn(&self) -> bool {
-        match self.state {
-            State::Reading => self.requests.is_ready(self.channel.requests()),
-            State::Parked => self.alarm.rung.load(SeqCst),
-            State::Busy | State::Transferring => true,
+        if self.state == State::Reading {
+            return self.requests.is_ready(self.channel.requests());
         }
+        self.state != State::Parked || self.alarm.rung.load(SeqCst)
     }
 
     /// Whether the client is in the middle of a transfer that holds memory of the store.

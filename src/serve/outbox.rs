@@ -60,8 +60,20 @@ impl Outbox {
     }
 
     /// Moves up to one ring's worth into `ring`. Returns whether anything moved.
-    #[inline]
+    #[inline(always)]
     pub fn flush(&mut self, ring: Ring<'_>) -> Result<bool> {
+        if self.download.is_some() || !(1..=FULL / 4).contains(&self.bytes.len()) || self.sent > 0 {
+            return self.flush_long(ring);
+        }
+        let pushed = self.producer.push(ring, &self.bytes)?;
+        if pushed {
+            self.bytes.clear();
+        }
+        Ok(pushed)
+    }
+
+    #[inline(never)]
+    fn flush_long(&mut self, ring: Ring<'_>) -> Result<bool> {
         for chunks in 0..4 {
             let source = match &self.download {
                 _ if !self.bytes.is_empty() => &self.bytes,

@@ -24,7 +24,7 @@ const SPIN: Duration = Duration::from_micros(60);
 const HOT: Duration = Duration::from_micros(10);
 /// The clock is read, and chores are done, after this many turns or this many rounds with none.
 const QUICK_TURNS: usize = 16;
-const IDLE_ROUNDS: usize = 128;
+const IDLE_ROUNDS: usize = 48;
 /// How many of the other connections each round polls.
 const COLD_POLLS: usize = 2;
 const COLD_POLLS_AFTER_LONG: usize = 256;
@@ -177,7 +177,12 @@ impl Worker {
             && idle < IDLE_ROUNDS
             && !std::mem::take(&mut self.scratch.was_long)
         {
-            (turns, idle) = if self.round() { (turns + 1, 0) } else { (turns, idle + 1) };
+            if self.round() {
+                (turns, idle) = (turns + 1, 0);
+            } else {
+                idle += 1;
+                std::hint::spin_loop();
+            }
         }
         turns > 0
     }

@@ -54,8 +54,10 @@ impl Engine {
             return self.run_staged(batch, progress, sink);
         };
         let hash = image.hash(only.key);
-        // The bucket arrives while the clock is read.
-        image.index().sight(hash).bucket().prefetch();
+        if batch.reading.is_none() {
+            // The bucket arrives while the clock is read.
+            image.index().sight(hash).bucket().prefetch();
+        }
         while batch.done < batch.requests.len() {
             let pinned = self.pin(batch, progress);
             match self.run_one(&pinned, batch, &image.index().sight(hash), progress, sink) {
