@@ -2,6 +2,7 @@
 //!
 //! The contenders run in turns, on the same keys, and each figure is the median of the rounds.
 //! Flags: `--keys COUNT`, `--rounds COUNT`, `--only reads|writes|latency|crowd|idle`.
+//! With `NIBBLE_BENCH_MALLOC` set, the maps use the system's allocator.
 
 mod common;
 
@@ -16,9 +17,8 @@ use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 use std::time::{Duration, Instant};
 
-/// It puts the maps on huge pages, as the daemon does with its own memory.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: common::allocator::ForPeers = common::allocator::ForPeers;
 
 type Value = [u8; 100];
 const VALUE: Value = [7; 100];

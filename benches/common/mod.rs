@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
+pub mod allocator;
 #[path = "../../tests/support/daemon.rs"]
 pub mod daemon;
 #[path = "../../tests/support/fragmentation.rs"]

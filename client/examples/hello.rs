@@ -2,7 +2,8 @@
 
 use nibble_client::{Client, Result, default_socket};
 
-fn main() -> Result<()> {
+/// Greets, and counts the visit.
+pub fn main() -> Result<()> {
     let client = Client::connect(default_socket())?;
     client.put("greeting", "hello")?;
     assert_eq!(client.get("greeting")?, Some(b"hello".to_vec()));

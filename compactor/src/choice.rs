@@ -47,6 +47,8 @@ pub(crate) struct Choice {
     pub victim: Option<(SegmentId, Cost)>,
     /// The segment that a cache should evict from.
     pub oldest: Option<SegmentId>,
+    /// Its age, less for survivors.
+    pub age: u64,
     /// Whether a sealed segment was passed over because a writer may still be in it.
     pub unsettled: bool,
 }
@@ -60,17 +62,18 @@ pub(crate) fn choose<'a>(
 ) -> Choice {
     let Survey { demand, segment_size: size, evicts, .. } = *survey;
     let mut choice = Choice::default();
-    let (mut live, mut dead, mut best, mut eldest) = (0, 0, (false, -1.0), 0.0);
+    let (mut live, mut dead, mut best) = (0, 0, (false, -1.0));
     let survivor_life = 1.0 + SURVIVOR_BONUS * survey.reuse;
     for (id, usage, held) in segments.filter(|(_, usage, _)| usage.state() == State::Sealed) {
         let Some(age) = horizon.0.checked_sub(usage.sealed_at().0).filter(|&age| age > 0) else {
             choice.unsettled = true;
             continue;
         };
-        let aged =
-            age as f64 / if usage.origin() == Origin::Survivors { survivor_life } else { 1.0 };
-        if aged >= eldest && (!held || usage.attached() > 0) {
-            (eldest, choice.oldest) = (aged, Some(id));
+        let aged = (age as f64
+            / if usage.origin() == Origin::Survivors { survivor_life } else { 1.0 })
+            as u64;
+        if aged >= choice.age && (!held || usage.attached() > 0) {
+            (choice.age, choice.oldest) = (aged, Some(id));
         }
         if held {
             continue;

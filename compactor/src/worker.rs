@@ -43,7 +43,7 @@ pub enum Treatment {
     EvictUnused,
     /// They are dropped.
     EvictAll,
-    /// The first that has an extent is dropped. The others stay where they are.
+    /// Those with extents are treated as by `EvictUnused`. The others stay where they are.
     EvictExtent,
 }
 
@@ -61,6 +61,8 @@ pub trait Log {
     fn usage(&self, segment: SegmentId) -> &Usage;
     /// Whether a reader holds a value in the segment, so that it must stay.
     fn is_held(&self, segment: SegmentId) -> bool;
+    /// Publishes the age of what this socket would evict next. Returns the highest of any socket.
+    fn compare_ages(&self, age: u64) -> u64;
     /// Forbids new holds on the segment. Returns false if it has one.
     fn condemn(&mut self, segment: SegmentId) -> bool;
     /// Treats some records, starting `from` bytes into the segment. Returns how far it got.
@@ -158,7 +160,8 @@ impl<L: Log> Compactor<L> {
 
         let horizon = self.log.horizon();
         let segments = self.log.segments().map(|id| (id, self.log.usage(id), self.log.is_held(id)));
-        let Choice { victim, oldest, unsettled } = choose(segments, survey, horizon);
+        let Choice { victim, oldest, age, unsettled } = choose(segments, survey, horizon);
+        let eldest = if survey.evicts { self.log.compare_ages(age) } else { 0 };
         // Neither the victim of a paused pass nor its survivors can be swept.
         let keeps_expired = |usage: &Usage| {
             let state = usage.state();
@@ -177,6 +180,8 @@ impl<L: Log> Compactor<L> {
             _ if starved && !self.retired.is_empty() => self.settle(),
             _ if starved && self.log.spare_a_pass() => Step::Worked,
             (Some((victim, _)), _) => self.begin(victim, false),
+            // The budget is shared, so a socket with young data leaves evicting to the others.
+            (None, Some(_)) if short && age < eldest / 2 => Step::Blocked,
             (None, Some(oldest)) if survey.evicts && short => match self.log.is_held(oldest) {
                 true => self.evict_extent(oldest),
                 false => self.begin(oldest, true),

@@ -3,7 +3,7 @@
 use super::connection::Connection;
 use super::shared::ChannelMemory;
 use super::{Daemon, system};
-use crate::store::{Charge, Progress, random};
+use crate::store::{Charge, Progress, Term, random};
 use nibble_layout::channel::RingSizes;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::wire::welcome::{Part, Role, Welcome};
@@ -91,7 +91,7 @@ impl Door {
                 format!("the daemon has {limit} connections, which is its limit"),
             ));
         }
-        let modest = *logs.overhead(false) < logs.plan.budget / 32;
+        let modest = logs.headroom.connection_bytes() < logs.plan.budget / 32;
         let (rings, charge) = match modest
             .then(|| Charge::if_spare(logs, self.rings.total() + BUFFERS))
             .flatten()
@@ -99,7 +99,7 @@ impl Door {
             Some(charge) => (self.rings, charge),
             None => {
                 let charge = Progress::default().block_on(|progress| {
-                    Charge::lasting(logs, SMALL_RINGS.total() + BUFFERS, progress)
+                    Charge::new(logs, SMALL_RINGS.total() + BUFFERS, Term::Connection, progress)
                 });
                 let message = "the store is full, and has no memory for another connection; close one, delete keys, or raise --memory";
                 (SMALL_RINGS, charge.map_err(|_| Error::new(ErrorKind::Limit, message))?)

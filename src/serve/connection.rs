@@ -160,7 +160,7 @@ impl Connection {
         let mut advanced = !self.outbox.is_empty() && self.outbox.flush(self.channel.replies())?;
         let mut halted = None;
         if self.outbox.is_empty() {
-            if self.state != State::Reading {
+            if self.alarm.rung.load(SeqCst) {
                 self.alarm.rung.store(false, SeqCst);
             }
             let worked = match self.upload.take() {
@@ -260,7 +260,7 @@ impl Connection {
         };
         self.upload = Some(upload).filter(|_| !done);
         if done {
-            self.progress.streamed = 0;
+            self.progress.holds = Default::default();
         }
         fed
     }

@@ -1,6 +1,6 @@
 //! A request that is longer than a chunk, on its way in. Nothing of it shows until all has come.
 
-use crate::store::{Charge, Draft, Engine, Halt, Progress};
+use crate::store::{Charge, Draft, Engine, Halt, Progress, Term};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::limits;
 use nibble_layout::wire::request::{Front, Request};
@@ -65,14 +65,17 @@ impl Upload {
                     .filter(|&nth| is_buffered(nth))
                     .map(|nth| lengths[nth])
                     .sum();
-                self.charge = Some(Charge::brief(&engine.logs, buffered, progress)?);
+                // Found out now, so that nothing is evicted for the first of two values.
+                engine.logs.budget.check_possible(lengths.iter().sum())?;
+                self.charge = Some(Charge::new(&engine.logs, buffered, Term::Request, progress)?);
+                progress.holds.buffers += 1;
             }
             let nth = self.parts.len();
             self.parts.push(match is_buffered(nth) {
                 true => Gathered::Buffer(Vec::with_capacity(lengths[nth])),
                 false => Gathered::Extent(engine.draft(socket, lengths[nth], progress)?),
             });
-            progress.streamed += usize::from(!is_buffered(nth));
+            progress.holds.drafts += usize::from(!is_buffered(nth));
         }
         Ok(())
     }

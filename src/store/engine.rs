@@ -25,6 +25,8 @@ pub(crate) struct Engine {
     pub(super) growth: Growth,
     /// Segments that compactors have emptied.
     pub(super) reclaimed: AtomicU64,
+    /// For each socket of a cache, the age of what it would evict next.
+    pub(super) ages: Box<[AtomicU64]>,
     /// Connections, for the daemon to count.
     pub clients: AtomicU64,
     /// Whether nothing was written lately.
@@ -61,7 +63,9 @@ impl Engine {
         let budget = Budget::new(plan.budget - fixed);
         let logs = Arc::new(Logs::new(plan, topology, memory, budget, options.headroom));
         let (growth, reclaimed, clients, quiet, closing) = Default::default();
-        let engine = Arc::new(Self { logs, leases, growth, reclaimed, clients, quiet, closing });
+        let ages = logs.plan.sockets().map(|_| AtomicU64::new(0)).collect();
+        let engine =
+            Arc::new(Self { ages, logs, leases, growth, reclaimed, clients, quiet, closing });
         engine.open_index()?;
         Ok((engine.clone(), Crew::start(engine)?))
     }

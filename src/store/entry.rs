@@ -225,9 +225,7 @@ impl<'a> Entry<'a> {
             expiry,
             head,
         )?;
-        if let Some(old) = old {
-            self.logs.set_extent_owner(old.at, None);
-        }
+        self.disown(old);
         Ok(())
     }
 
@@ -236,9 +234,7 @@ impl<'a> Entry<'a> {
         let old = self.extent();
         self.point_at(draft.extent(), expiry, head)?;
         self.logs.set_extent_owner(draft.extent().at, Some(self.hash));
-        if let Some(old) = old {
-            self.logs.set_extent_owner(old.at, None);
-        }
+        self.disown(old);
         Ok(())
     }
 
@@ -390,9 +386,7 @@ impl<'a> Entry<'a> {
         self.lock.remove(slot);
         self.bury(record);
         self.counters.add(Count::Keys, -1);
-        if let Some(extent) = extent {
-            self.logs.set_extent_owner(extent.at, None);
-        }
+        self.disown(extent);
         true
     }
 
@@ -405,6 +399,14 @@ impl<'a> Entry<'a> {
                 // Its segment is being emptied. An open one is not.
                 None => self.relocate(self.expiry(), head)?,
             }
+        }
+    }
+
+    /// Lets go of an extent that the index no longer leads to.
+    #[inline(always)]
+    fn disown(&self, extent: Option<Extent>) {
+        if let Some(extent) = extent {
+            self.logs.set_extent_owner(extent.at, None);
         }
     }
 

@@ -32,6 +32,20 @@ const TIGHT_LOAD: f64 = 0.92;
 const SHALLOW: usize = 2 * SLOTS;
 const DEEP: usize = 1024;
 
+/// How many keys there were when the size last changed. Small partitions fill unevenly and may need
+/// their rows even at a low load, so a shrink is not tried again until the count has moved on.
+#[derive(Default)]
+struct History {
+    resized_at: u64,
+    trimmed_at: Option<u64>,
+}
+
+impl History {
+    fn was_trimmed_near(&self, keys: u64) -> bool {
+        self.trimmed_at.is_some_and(|then| keys.abs_diff(then) * 64 <= keys)
+    }
+}
+
 /// The size of the index.
 #[derive(Default)]
 pub(super) struct Growth {
@@ -39,8 +53,8 @@ pub(super) struct Growth {
     rows: AtomicUsize,
     /// The rows that are charged to the budget: more, until a shrink has ended.
     charged: AtomicUsize,
-    /// Held while `rows` changes, and by `clear`. It holds the number of keys at the last change.
-    resizing: Mutex<u64>,
+    /// Held while `rows` changes, and by `clear`.
+    resizing: Mutex<History>,
     pub rebuilds: AtomicUsize,
 }
 
@@ -137,7 +151,7 @@ impl Engine {
         seen: usize,
         mut pay: impl FnMut(usize) -> Result<bool, Halt>,
     ) -> Result<bool, Halt> {
-        let mut keys_then = self.growth.resizing.try_lock().map_err(|_| Halt::Busy)?;
+        let mut history = self.growth.resizing.try_lock().map_err(|_| Halt::Busy)?;
         if self.rows() != seen {
             return Ok(true);
         }
@@ -151,7 +165,11 @@ impl Engine {
             return Ok(false);
         }
         self.add_rows(rows)?;
-        *keys_then = self.total(Count::Keys);
+        let keys = self.total(Count::Keys);
+        *history = History {
+            resized_at: keys,
+            trimmed_at: history.trimmed_at.filter(|_| history.was_trimmed_near(keys)),
+        };
         self.logs.budget.wake_janitor();
         Ok(true)
     }
@@ -248,7 +266,7 @@ impl Engine {
         }
     }
 
-    fn resizing(&self) -> MutexGuard<'_, u64> {
+    fn resizing(&self) -> MutexGuard<'_, History> {
         self.growth.resizing.lock().expect("no holder panics")
     }
 
@@ -257,19 +275,17 @@ impl Engine {
     pub(super) fn shrink_index(&self, for_a_writer: bool) -> bool {
         let (below, to) =
             if for_a_writer { (GROW_LOAD, TIGHT_LOAD) } else { (SHRINK_LOAD, SHRUNK_LOAD) };
-        let mut keys_then = self.resizing();
+        let mut history = self.resizing();
         let (keys, old) = (self.total(Count::Keys), self.rows());
         let mut rows = self.rows_for(keys as f64, to).max(MIN_ROWS);
-        // Small partitions fill unevenly and may need their rows even so. They are not asked twice.
-        let has_changed = if for_a_writer {
-            keys.abs_diff(*keys_then) * 64 > keys
-        } else {
-            keys * 20 < *keys_then * 19
+        let has_changed = match for_a_writer {
+            true => !history.was_trimmed_near(keys),
+            false => keys * 20 < history.resized_at * 19,
         };
         if self.load() >= below || !has_changed || rows >= old {
             return false;
         }
-        *keys_then = keys;
+        *history = History { resized_at: keys, trimmed_at: for_a_writer.then_some(keys) };
         self.growth.rows.store(rows, Release);
         for partition in self.partitions() {
             while let frozen = self.freeze(partition)
@@ -303,7 +319,7 @@ impl Engine {
 
     /// Removes all keys in one step: no reader sees some gone and, later, others still there.
     pub fn clear(&self) {
-        let mut keys_then = self.resizing();
+        let mut history = self.resizing();
         let mut frozen: Vec<_> =
             self.partitions().map(|partition| self.freeze(partition)).collect();
         frozen.iter_mut().for_each(Frozen::shut_out_readers);
@@ -314,7 +330,7 @@ impl Engine {
             guard.local().add(count, -(self.total(count) as i64));
         }
         guard.local().add(Count::Writes, 1);
-        *keys_then = (*keys_then).max(1);
+        history.resized_at = history.resized_at.max(1);
         drop(frozen);
         self.logs.budget.new_round();
         self.logs.budget.wake_compactors();

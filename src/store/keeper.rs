@@ -1,21 +1,15 @@
-//! One socket's log, as its compactor sees it.
+//! One socket's log, as its compactor sees it: the demand for room, the reserve, and open heads.
 
 use super::Engine;
-use super::counters::Count;
-use super::entry::{Entry, Stall};
 use super::log::{HeadId, Logs};
+use super::pass::Hand;
 use super::space::Need;
-use nibble_compactor::{Demand, Log, Origin, SegmentId, State, Survey, Treatment, Usage};
-use nibble_layout::hash::Hash;
-use nibble_layout::record::{Expiry, Record};
+use nibble_compactor::{Demand, Log, SegmentId, State, Survey, Treatment, Usage};
+use nibble_layout::record::Expiry;
 use nibble_numa::{SocketId, Stamp};
-use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The most records, and about the most bytes, that one epoch of a pass covers.
-const STRETCH: usize = 256;
-const STRETCH_BYTES: usize = 128 << 10;
 /// A cache closes a head whose extents have the size of this many segments, so that they can age.
 const HEAVY: usize = 32;
 
@@ -28,9 +22,7 @@ pub(super) struct Keeper {
     /// The oldest waiter at the last survey, if its need was not met.
     starved: Option<(u64, Need)>,
     round: u64,
-    /// A moving average, by bytes, of whether survivors were read again.
-    reuse: Cell<f64>,
-    stretch: Vec<(Record, Hash)>,
+    hand: Hand,
 }
 
 impl Keeper {
@@ -38,13 +30,12 @@ impl Keeper {
         assert!(engine.logs.budget.charge(engine.logs.plan.segment as u64, None));
         let spare = Some(engine.logs.take_segment(socket).0);
         Self {
+            hand: Hand::new(engine.clone(), socket),
             engine,
             socket,
             spare,
             starved: None,
             round: 0,
-            reuse: Cell::new(0.0),
-            stretch: Vec::new(),
         }
     }
 
@@ -83,7 +74,11 @@ impl Keeper {
         let (logs, leased) = (self.logs(), self.engine.leases.pinned().1);
         let reserves = logs.plan.capacities.len() * logs.plan.segment;
         if logs.plan.evicts {
-            return logs.budget.limit().saturating_sub((reserves + leased) as u64);
+            let fixed = reserves + logs.plan.segment + leased;
+            return logs
+                .budget
+                .limit()
+                .saturating_sub(fixed as u64 + logs.headroom.connection_bytes());
         }
         let segments = logs.plan.sockets().flat_map(|socket| logs.segments_of(socket));
         let winnable = |usage: &Usage| match usage.state() {
@@ -104,112 +99,8 @@ impl Keeper {
         need.record.is_none()
             && too_much()
             && !self.engine.leases.reap(self.logs(), true)
-            && !self.engine.awaits_transfer()
+            && (self.logs().plan.evicts || !self.engine.awaits_transfer())
             && too_much()
-    }
-
-    /// Parses the next records of a segment, and lists those to be treated.
-    /// Returns where the record after them starts.
-    fn read_stretch(&mut self, segment: SegmentId, from: usize, treatment: Treatment) -> usize {
-        let (logs, image) = (&self.engine.logs, self.engine.image());
-        let (log, usage, now) = (image.log(), logs.usage(segment), Expiry::now());
-        let (mut next, end, mut earliest) =
-            (from, usage.end().min(from + STRETCH_BYTES), Expiry::NEVER);
-        self.stretch.clear();
-        while next < end && self.stretch.len() < STRETCH {
-            let record = Record::read(log, logs.plan.start_of(segment) + next)
-                .expect("a segment holds records");
-            next += logs.plan.span(record.header.size());
-            log.prefetch(record.at + 1024);
-            // The field may be changing. Its writer then notes the expiry too.
-            match record.expiry(log) {
-                Some(expiry) if treatment == Treatment::Sweep && expiry > now => {
-                    earliest = earliest.min(expiry)
-                }
-                _ if treatment == Treatment::EvictExtent && !record.is_indirect() => {}
-                _ => {
-                    // SAFETY: a key never changes, and only this thread frees the segment.
-                    let hash = image.hash(unsafe { log.slice(record.key().0, record.key().1) });
-                    self.stretch.push((record, hash));
-                }
-            }
-        }
-        if earliest != Expiry::NEVER {
-            usage.note_expiry(earliest.0);
-        }
-        next
-    }
-
-    /// Treats a record if the index still points to it. Looking and moving happen under the key's
-    /// lock, so an update cannot come between them. Returns whether an extent was evicted.
-    #[inline(always)]
-    fn treat_one(
-        &self,
-        entry: &mut Entry<'_>,
-        survivors: HeadId,
-        treatment: Treatment,
-    ) -> Result<bool, Stall> {
-        let Some(record) = entry.record() else { return Ok(false) };
-        let (logs, usage) =
-            (self.logs(), self.logs().usage(self.logs().plan.segment_of(record.at)));
-        let used = logs.memory.image().recency().is_marked(record.at);
-        if treatment == Treatment::EvictUnused && usage.origin() == Origin::Survivors {
-            let bytes =
-                record.header.size() + entry.extent().map_or(0, |extent| extent.capacity as usize);
-            let weight = (bytes as f64 * 64.0 / logs.plan.budget as f64).min(0.5);
-            self.reuse.set(self.reuse.get() * (1.0 - weight) + f64::from(used) * weight);
-        }
-        match treatment {
-            Treatment::Sweep => usage.note_expiry(entry.expiry().0),
-            Treatment::Keep | Treatment::EvictUnused if used || treatment == Treatment::Keep => {
-                entry.relocate(entry.expiry(), survivors)?;
-                if used && treatment == Treatment::Keep {
-                    entry.touch();
-                }
-            }
-            _ => {
-                entry.remove();
-                entry.count(Count::Evicted, 1);
-                return Ok(record.is_indirect());
-            }
-        }
-        Ok(false)
-    }
-
-    /// Treats the stretch. If it must stop early, returns the first record not treated, and why.
-    fn treat_stretch(&self, treatment: Treatment) -> Option<(Record, Option<Stall>)> {
-        let (logs, image) = (self.logs(), self.engine.image());
-        let (guard, survivors) = (logs.epochs.pin(), logs.survivors_of(self.socket));
-        let mut buckets: Vec<_> =
-            self.stretch.iter().map(|&(_, hash)| image.index().sight(hash).bucket()).collect();
-        buckets.iter().for_each(|bucket| bucket.touch());
-        buckets.clear();
-        let homes = self.stretch.iter().map(|&(_, hash)| image.index().peek(hash));
-        buckets.extend(homes.filter(|home| home.first().is_none()).map(|home| home.next_bucket()));
-        buckets.iter().for_each(|bucket| bucket.touch());
-        let mut enough = false;
-        for &(record, hash) in &self.stretch {
-            if enough {
-                return Some((record, None));
-            }
-            // Most dead records can be told without the lock.
-            let is_ours = |at| (at == record.at).then_some(at);
-            if image
-                .index()
-                .search(hash)
-                .is_some_and(|probe| probe.find(is_ours).is_none() && probe.holds())
-            {
-                continue;
-            }
-            let accept = |at| Record::read(image.log(), is_ours(at)?);
-            match Entry::with_record(logs, &guard, hash, accept, |entry| {
-                self.treat_one(entry, survivors, treatment)
-            }) {
-                Ok(freed_extent) => enough = freed_extent,
-                Err(stall) => return Some((record, Some(stall))),
-            }
-        }
-        None
     }
 }
 
@@ -233,7 +124,7 @@ impl Log for Keeper {
             waiter: self.starved.map_or(0, |(number, _)| number),
             segment_size: logs.plan.segment,
             evicts: logs.plan.evicts,
-            reuse: self.reuse.get(),
+            reuse: self.hand.reuse.get(),
             wall_clock: Expiry::now().0,
         })
     }
@@ -258,6 +149,11 @@ impl Log for Keeper {
         self.logs().holds(segment).is_held()
     }
 
+    fn compare_ages(&self, age: u64) -> u64 {
+        self.engine.ages[self.socket.0].store(age, Relaxed);
+        self.engine.ages.iter().map(|age| age.load(Relaxed)).max().unwrap_or(0)
+    }
+
     fn condemn(&mut self, segment: SegmentId) -> bool {
         let logs = self.logs();
         if logs.plan.evicts {
@@ -267,20 +163,15 @@ impl Log for Keeper {
     }
 
     fn treat(&mut self, segment: SegmentId, from: usize, treatment: Treatment) -> usize {
-        let end = self.read_stretch(segment, from, treatment);
-        let Some((stopped_at, stall)) = self.treat_stretch(treatment) else { return end };
-        let logs = &self.engine.logs;
-        if let Some(Stall::Head(_)) = stall
+        let ((done, needs_room), logs) =
+            (self.hand.advance(segment, from, treatment), &self.engine.logs);
+        if needs_room
             && let Some(spare) = self.spare.take_if(|&mut spare| logs.commit_segment(spare).is_ok())
         {
             logs.refill_survivors(self.socket, spare);
-            return self.treat(
-                segment,
-                (stopped_at.at.0 - logs.plan.start_of(segment).0) as usize,
-                treatment,
-            );
+            return self.treat(segment, done, treatment);
         }
-        (stopped_at.at.0 - logs.plan.start_of(segment).0) as usize
+        done
     }
 
     fn reclaim(&mut self, segment: SegmentId) {
@@ -303,7 +194,7 @@ impl Log for Keeper {
             {
                 logs.donate_survivors(self.socket);
             }
-            _ if self.is_doomed(need) => logs.budget.refuse(number),
+            _ if self.is_doomed(need) => logs.budget.refuse(number, self.round),
             _ => return false,
         }
         true

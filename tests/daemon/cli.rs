@@ -110,3 +110,20 @@ fn bench_runs_each_workload_and_leaves_the_store_as_it_was() {
     assert_eq!(run(&daemon, &["bench", "--keys", "1000000"], b"").0, 2);
     assert_eq!(stat(&client, "keys"), 1);
 }
+
+#[path = "../../client/examples/hello.rs"]
+mod example;
+
+#[test]
+fn the_readme_example_runs() {
+    if crate::support::child::role().is_some() {
+        return example::main().unwrap();
+    }
+    assert!(
+        include_str!("../../README.md")
+            .contains(include_str!("../../client/examples/hello.rs").split_once("\n\n").unwrap().1)
+    );
+    let daemon = Daemon::start(&[]);
+    crate::support::child::Child::spawn(the_readme_example_runs, &daemon, 0).finish();
+    assert_eq!(daemon.client().get("visits").unwrap(), Some(b"1".to_vec()));
+}

@@ -30,6 +30,7 @@ fn a_full_store_can_be_reached_emptied_and_filled_again() {
         let daemon = Daemon::start(&["--memory", "64MiB"]);
         let longest = value(0, MAX_KEY_LEN);
         daemon.client().put(&longest, "").unwrap();
+        let _earlier: Vec<_> = (0..30).map(|_| daemon.client()).collect();
         let stored = fill(&daemon.client(), 0, len);
         let clients: Vec<_> = (0..16).map(|_| daemon.client()).collect();
         assert!(daemon.process.memory() <= 64 << 20);

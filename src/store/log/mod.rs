@@ -13,14 +13,14 @@ pub(crate) use hold::{Draft, Pin, Unit};
 use super::counters::Counters;
 use super::memory::Memory;
 use super::plan::Plan;
-use super::space::Budget;
+use super::space::{Budget, Headroom};
 use arena::Arena;
 use crossbeam_utils::CachePadded;
 use nibble_compactor::{Epochs, Usage};
 use nibble_numa::{SocketId, Topology};
 use segments::{FreeSegments, Holds};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 
 struct SocketLog {
     free: Mutex<FreeSegments>,
@@ -40,9 +40,7 @@ pub(crate) struct Logs {
     pub memory: Memory,
     pub budget: Arc<Budget>,
     pub epochs: Epochs<Counters>,
-    /// The part of the budget that is set aside for [`Charge`](super::space::Charge)s.
-    pub headroom: u64,
-    overhead: [Mutex<u64>; 2],
+    pub headroom: Headroom,
     sockets: Box<[CachePadded<SocketLog>]>,
     heads: Box<[CachePadded<Head>]>,
     head_of_core: Box<[HeadId]>,
@@ -75,20 +73,14 @@ impl Logs {
             holds: (0..plan.segments()).map(|_| Holds::default()).collect(),
             epochs: Epochs::new(nibble_numa::Clock::detect()),
             budget: Arc::new(budget),
-            overhead: Default::default(),
             sockets: sockets.into(),
             heads: heads.into(),
             head_of_core: head_of_core.into(),
             plan,
             topology,
             memory,
-            headroom,
+            headroom: Headroom::new(headroom),
         }
-    }
-
-    /// The total of the brief, or of the lasting, [`Charge`](super::space::Charge)s.
-    pub fn overhead(&self, brief: bool) -> MutexGuard<'_, u64> {
-        self.overhead[usize::from(brief)].lock().expect("no holder panics")
     }
 
     /// Bytes of the segments and extents that are in use on `socket`.

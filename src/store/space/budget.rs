@@ -3,6 +3,7 @@
 //! Waiters are served in order: no one may take what an earlier waiter needs. The oldest is refused
 //! once every background thread has said that it can free nothing more.
 
+use nibble_layout::error::{Error, ErrorKind, Result};
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -27,6 +28,22 @@ impl Need {
     pub fn bytes(bytes: usize) -> Self {
         Self { bytes: bytes as u64, record: None }
     }
+
+    pub(super) fn refusal(self) -> Error {
+        let bytes = self.record.map_or(self.bytes, |record| record as u64);
+        let advice = "delete keys, raise --memory, or use --evict";
+        Error::new(
+            ErrorKind::Full,
+            format!("the store is full: no room for {bytes} more bytes; {advice}"),
+        )
+    }
+}
+
+/// The holders that belong to one operation.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Holds {
+    pub drafts: usize,
+    pub buffers: usize,
 }
 
 struct Waiter {
@@ -34,8 +51,7 @@ struct Waiter {
     need: Need,
     waker: Waker,
     since: Instant,
-    /// How many of the holders are its own.
-    holds: usize,
+    holds: Holds,
 }
 
 #[derive(Default)]
@@ -59,7 +75,7 @@ pub(crate) struct Budget {
     queue: Mutex<Queue>,
     /// The compactor of each socket, then the janitor.
     crew: OnceLock<Vec<Thread>>,
-    /// The number of drafts and pins.
+    /// The number of drafts, pins and buffers.
     holders: AtomicUsize,
     pub stalls: AtomicU64,
 }
@@ -78,6 +94,11 @@ impl Budget {
 
     pub fn limit(&self) -> u64 {
         self.limit
+    }
+
+    /// Refuses more than an empty store could give.
+    pub fn check_possible(&self, bytes: usize) -> Result<()> {
+        if bytes as u64 > self.limit { Err(Need::bytes(bytes).refusal()) } else { Ok(()) }
     }
 
     pub fn used(&self) -> u64 {
@@ -128,13 +149,16 @@ impl Budget {
     }
 
     /// Joins the queue. The caller must try once more before it sleeps.
-    pub fn enqueue(self: &Arc<Self>, need: Need, waker: Waker, holds: usize) -> Ticket {
+    pub fn enqueue(self: &Arc<Self>, need: Need, waker: Waker, holds: Holds) -> Ticket {
         let mut queue = self.queue();
         queue.tickets += 1;
         let number = queue.tickets;
         // Those that hold drafts go first, since their finishing may be what the others wait for.
-        let place =
-            queue.waiters.iter().take_while(|waiter| waiter.holds > 0 || holds == 0).count();
+        let place = queue
+            .waiters
+            .iter()
+            .take_while(|waiter| waiter.holds.drafts > 0 || holds.drafts == 0)
+            .count();
         queue.waiters.insert(place, Waiter { number, need, waker, since: Instant::now(), holds });
         self.anyone_waits.store(true, SeqCst);
         self.stalls.fetch_add(1, Relaxed);
@@ -171,13 +195,21 @@ impl Budget {
     pub fn awaits_transfer(&self, leases: usize) -> bool {
         let queue = self.queue();
         self.holders.load(SeqCst)
-            > leases + queue.waiters.iter().map(|waiter| waiter.holds).sum::<usize>()
+            > leases
+                + queue
+                    .waiters
+                    .iter()
+                    .map(|waiter| waiter.holds.drafts + waiter.holds.buffers)
+                    .sum::<usize>()
             && queue.waiters.front().is_some_and(|oldest| oldest.since.elapsed() < TRANSFER_GRACE)
     }
 
-    /// Tells a waiter that the store is full.
-    pub fn refuse(&self, number: u64) {
-        self.remove(&mut self.queue(), number, true);
+    /// Tells a waiter that the store is full, unless `round` has ended.
+    pub fn refuse(&self, number: u64, round: u64) {
+        let mut queue = self.queue();
+        if round == self.round() {
+            self.remove(&mut queue, number, true);
+        }
     }
 
     fn remove(&self, queue: &mut Queue, number: u64, refused: bool) {
@@ -269,7 +301,7 @@ mod tests {
     fn no_one_takes_what_an_earlier_waiter_needs() {
         let budget = Arc::new(Budget::new(100));
         assert!(budget.charge(60, None));
-        let large = budget.enqueue(Need::bytes(70), Waker::noop().clone(), 0);
+        let large = budget.enqueue(Need::bytes(70), Waker::noop().clone(), Holds::default());
         assert!(!budget.charge(10, None));
         budget.release(35);
         assert!(budget.charge(5, None) && !budget.charge(1, None));
@@ -280,7 +312,7 @@ mod tests {
     fn a_refusal_needs_the_word_of_every_thread_from_the_same_round() {
         let budget = Arc::new(Budget::new(0));
         budget.set_crew(vec![std::thread::current(); 2]);
-        let ticket = budget.enqueue(Need::bytes(1), Waker::noop().clone(), 0);
+        let ticket = budget.enqueue(Need::bytes(1), Waker::noop().clone(), Holds::default());
         let stale = budget.round();
         budget.report_spent(0, stale);
         budget.new_round();

@@ -3,67 +3,96 @@
 use super::{Halt, Need, Progress};
 use crate::store::log::Logs;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-/// A part of the budget, given back when dropped. The first charges come out of a headroom that data
-/// cannot use, so that a full store can still be reached.
+/// How long memory is needed for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Term {
+    /// As long as a connection lasts.
+    Connection,
+    /// For one request.
+    Request,
+}
+
+/// Memory that data can never use, so that a full store can still be reached and emptied.
+pub(crate) struct Headroom {
+    /// What is left for each term. Connections cannot take what requests need.
+    left: [AtomicU64; 2],
+    /// What connections have taken of the budget itself.
+    connections: AtomicU64,
+}
+
+impl Headroom {
+    pub fn new(bytes: u64) -> Self {
+        Self {
+            left: [bytes - bytes / 4, bytes / 4].map(AtomicU64::new),
+            connections: AtomicU64::new(0),
+        }
+    }
+
+    /// What connections have taken of the budget itself.
+    pub fn connection_bytes(&self) -> u64 {
+        self.connections.load(Relaxed)
+    }
+}
+
+/// A part of the budget or of the headroom, given back when dropped.
 pub(crate) struct Charge {
     logs: Arc<Logs>,
     bytes: u64,
-    brief: bool,
+    term: Term,
+    in_headroom: bool,
 }
 
-/// The part of the headroom that only brief charges may use, so that connections cannot take it all.
-const BRIEF_ONLY: u64 = 256 << 10;
-
 impl Charge {
-    /// Takes `bytes` for as long as a connection lasts, or waits for them.
-    pub fn lasting(logs: &Arc<Logs>, bytes: usize, progress: &mut Progress) -> Result<Self, Halt> {
-        progress.obtain(&logs.budget, Need::bytes(bytes), |charge| {
-            Ok(Self::take(logs, bytes, false, charge))
-        })
-    }
-
-    /// The same, if data has no need of them soon.
-    pub fn if_spare(logs: &Arc<Logs>, bytes: usize) -> Option<Self> {
-        (logs.budget.available() >= logs.plan.low_water() / 2).then_some(())?;
-        Self::take(logs, bytes, false, &|bytes| logs.budget.charge(bytes, None))
-    }
-
-    /// Takes `bytes` for one request, or waits for them.
-    pub fn brief(logs: &Arc<Logs>, bytes: usize, progress: &mut Progress) -> Result<Self, Halt> {
-        progress.obtain(&logs.budget, Need::bytes(bytes), |charge| {
-            Ok(Self::take(logs, bytes, true, charge))
-        })
-    }
-
-    /// How much of a `total` of brief or lasting charges comes out of the budget.
-    fn beyond_headroom(logs: &Logs, brief: bool, total: u64) -> u64 {
-        let for_brief = BRIEF_ONLY.min(logs.headroom);
-        total.saturating_sub(if brief { for_brief } else { logs.headroom - for_brief })
-    }
-
-    fn take(
+    /// Takes `bytes` of the budget, or else of the headroom, or waits for them.
+    pub fn new(
         logs: &Arc<Logs>,
         bytes: usize,
-        brief: bool,
-        charge: &dyn Fn(u64) -> bool,
-    ) -> Option<Self> {
-        let (mut total, bytes) = (logs.overhead(brief), bytes as u64);
-        let more = Self::beyond_headroom(logs, brief, *total + bytes)
-            - Self::beyond_headroom(logs, brief, *total);
-        (more == 0 || charge(more)).then_some(())?;
-        *total += bytes;
-        drop(total);
+        term: Term,
+        progress: &mut Progress,
+    ) -> Result<Self, Halt> {
+        let need = Need::bytes(bytes);
+        progress.obtain(&logs.budget, need, |charge| {
+            let (in_headroom, left) = (!charge(need.bytes), &logs.headroom.left[term as usize]);
+            let taken = !in_headroom
+                || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(need.bytes)).is_ok();
+            Ok(taken.then(|| Self::book(logs, need.bytes, term, in_headroom)))
+        })
+    }
+
+    /// Takes `bytes` for a connection, if data has no need of them soon.
+    pub fn if_spare(logs: &Arc<Logs>, bytes: usize) -> Option<Self> {
+        let taken = logs.budget.available() >= logs.plan.low_water() / 2
+            && logs.budget.charge(bytes as u64, None);
+        taken.then(|| Self::book(logs, bytes as u64, Term::Connection, false))
+    }
+
+    fn book(logs: &Arc<Logs>, bytes: u64, term: Term, in_headroom: bool) -> Self {
+        match term {
+            Term::Request => logs.budget.add_holder(),
+            Term::Connection if in_headroom => {}
+            Term::Connection => _ = logs.headroom.connections.fetch_add(bytes, Relaxed),
+        }
         logs.make_resident_fit();
-        Some(Self { logs: logs.clone(), bytes, brief })
+        Self { logs: logs.clone(), bytes, term, in_headroom }
     }
 }
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        let mut total = self.logs.overhead(self.brief);
-        let before = Self::beyond_headroom(&self.logs, self.brief, *total);
-        *total -= self.bytes;
-        self.logs.budget.release(before - Self::beyond_headroom(&self.logs, self.brief, *total));
+        let (budget, headroom) = (&self.logs.budget, &self.logs.headroom);
+        if self.in_headroom {
+            headroom.left[self.term as usize].fetch_add(self.bytes, Relaxed);
+            budget.wake_waiters();
+        } else {
+            budget.release(self.bytes);
+        }
+        match self.term {
+            Term::Request => budget.remove_holder(),
+            Term::Connection if self.in_headroom => {}
+            Term::Connection => _ = headroom.connections.fetch_sub(self.bytes, Relaxed),
+        }
     }
 }

@@ -5,5 +5,5 @@ mod charge;
 mod progress;
 
 pub(crate) use budget::{Budget, Need};
-pub(crate) use charge::Charge;
+pub(crate) use charge::{Charge, Headroom, Term};
 pub(crate) use progress::{Halt, Progress};

@@ -3,9 +3,9 @@
 //! Nothing waits while it holds a lock or an epoch. An operation that cannot go on returns a
 //! [`Halt`], and its caller tries again: a worker after serving others, a thread after sleeping.
 
-use super::budget::{Budget, Need, Ticket};
+use super::budget::{Budget, Holds, Need, Ticket};
 use crate::store::log::{Draft, HeadId};
-use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::error::{Error, Result};
 use nibble_layout::sync::Backoff;
 use nibble_numa::SocketId;
 use std::sync::Arc;
@@ -42,8 +42,8 @@ pub(crate) struct Progress {
     pub borrowed: Option<HeadId>,
     /// The extent that the current operation has prepared.
     pub draft: Option<Draft>,
-    /// How many more drafts the caller holds for it.
-    pub streamed: usize,
+    /// What else the caller holds for it.
+    pub holds: Holds,
     ticket: Option<Ticket>,
 }
 
@@ -96,7 +96,7 @@ impl Progress {
                 return Ok(taken);
             } else if refused || need.bytes > budget.limit() {
                 self.ticket = None;
-                return Err(full(need).into());
+                return Err(need.refusal().into());
             } else if self.ticket.is_some() {
                 return Err(Halt::Parked);
             }
@@ -107,7 +107,10 @@ impl Progress {
             self.ticket = Some(budget.enqueue(
                 need,
                 waker,
-                self.streamed + usize::from(self.draft.is_some()),
+                Holds {
+                    drafts: self.holds.drafts + usize::from(self.draft.is_some()),
+                    ..self.holds
+                },
             ));
         }
     }
@@ -128,13 +131,4 @@ impl Progress {
             }
         }
     }
-}
-
-fn full(need: Need) -> Error {
-    let bytes = need.record.map_or(need.bytes, |record| record as u64);
-    let advice = "delete keys, raise --memory, or use --evict";
-    Error::new(
-        ErrorKind::Full,
-        format!("the store is full: no room for {bytes} more bytes; {advice}"),
-    )
 }

@@ -1,0 +1,157 @@
+//! What a compactor does to the records of a segment, a stretch at a time.
+
+use super::Engine;
+use super::counters::Count;
+use super::entry::{Entry, Stall};
+use super::log::{HeadId, Logs};
+use nibble_compactor::{Origin, SegmentId, Treatment};
+use nibble_layout::hash::Hash;
+use nibble_layout::record::{Expiry, Record};
+use nibble_numa::SocketId;
+use std::cell::Cell;
+use std::sync::Arc;
+
+/// The most records, and about the most bytes, that one epoch of a pass covers.
+const STRETCH: usize = 256;
+const STRETCH_BYTES: usize = 128 << 10;
+
+/// The hand that moves over one socket's segments.
+pub(super) struct Hand {
+    engine: Arc<Engine>,
+    socket: SocketId,
+    records: Vec<(Record, Hash)>,
+    /// A moving average, by bytes, of whether survivors were read again.
+    pub reuse: Cell<f64>,
+}
+
+impl Hand {
+    pub fn new(engine: Arc<Engine>, socket: SocketId) -> Self {
+        Self { engine, socket, records: Vec::new(), reuse: Cell::new(0.0) }
+    }
+
+    fn logs(&self) -> &Logs {
+        &self.engine.logs
+    }
+
+    /// Treats a stretch that starts `from` bytes into the segment. Returns how far it got, and
+    /// whether it stopped because the survivors need a new segment.
+    pub fn advance(
+        &mut self,
+        segment: SegmentId,
+        from: usize,
+        treatment: Treatment,
+    ) -> (usize, bool) {
+        let end = self.read(segment, from, treatment);
+        self.treat_all(treatment).map_or((end, false), |(record, stall)| {
+            let done = record.at.0 - self.logs().plan.start_of(segment).0;
+            (done as usize, matches!(stall, Some(Stall::Head(_))))
+        })
+    }
+
+    /// Parses the next records of a segment, and lists those to be treated.
+    /// Returns where the record after them starts.
+    fn read(&mut self, segment: SegmentId, from: usize, treatment: Treatment) -> usize {
+        let (logs, image) = (&self.engine.logs, self.engine.image());
+        let (log, usage, now) = (image.log(), logs.usage(segment), Expiry::now());
+        let (mut next, end, mut earliest) =
+            (from, usage.end().min(from + STRETCH_BYTES), Expiry::NEVER);
+        self.records.clear();
+        while next < end && self.records.len() < STRETCH {
+            let record = Record::read(log, logs.plan.start_of(segment) + next)
+                .expect("a segment holds records");
+            next += logs.plan.span(record.header.size());
+            log.prefetch(record.at + 1024);
+            // The field may be changing. Its writer then notes the expiry too.
+            match record.expiry(log) {
+                Some(expiry) if treatment == Treatment::Sweep && expiry > now => {
+                    earliest = earliest.min(expiry)
+                }
+                _ if treatment == Treatment::EvictExtent && !record.is_indirect() => {}
+                _ => {
+                    // SAFETY: a key never changes, and only this thread frees the segment.
+                    let hash = image.hash(unsafe { log.slice(record.key().0, record.key().1) });
+                    self.records.push((record, hash));
+                }
+            }
+        }
+        if earliest != Expiry::NEVER {
+            usage.note_expiry(earliest.0);
+        }
+        next
+    }
+
+    /// Treats a record if the index still points to it. Looking and moving happen under the key's
+    /// lock, so an update cannot come between them. Returns whether an extent was evicted.
+    #[inline(always)]
+    fn treat_one(
+        &self,
+        entry: &mut Entry<'_>,
+        survivors: HeadId,
+        treatment: Treatment,
+    ) -> Result<bool, Stall> {
+        let Some(record) = entry.record() else { return Ok(false) };
+        let (logs, usage) =
+            (self.logs(), self.logs().usage(self.logs().plan.segment_of(record.at)));
+        let used = logs.memory.image().recency().is_marked(record.at);
+        if treatment == Treatment::EvictUnused && usage.origin() == Origin::Survivors {
+            let bytes =
+                record.header.size() + entry.extent().map_or(0, |extent| extent.capacity as usize);
+            let weight = (bytes as f64 * 64.0 / logs.plan.budget as f64).min(0.5);
+            self.reuse.set(self.reuse.get() * (1.0 - weight) + f64::from(used) * weight);
+        }
+        match treatment {
+            Treatment::Sweep => usage.note_expiry(entry.expiry().0),
+            Treatment::Keep | Treatment::EvictUnused if used || treatment == Treatment::Keep => {
+                entry.relocate(entry.expiry(), survivors)?;
+                if used && treatment == Treatment::Keep {
+                    entry.touch();
+                }
+            }
+            // Outside a pass the reserve must not be touched, so this works only while there is room.
+            Treatment::EvictExtent if used && entry.relocate(entry.expiry(), survivors).is_ok() => {
+            }
+            _ => {
+                entry.remove();
+                entry.count(Count::Evicted, 1);
+                return Ok(record.is_indirect());
+            }
+        }
+        Ok(false)
+    }
+
+    /// Treats the stretch. If it must stop early, returns the first record not treated, and why.
+    fn treat_all(&self, treatment: Treatment) -> Option<(Record, Option<Stall>)> {
+        let (logs, image) = (self.logs(), self.engine.image());
+        let (guard, survivors) = (logs.epochs.pin(), logs.survivors_of(self.socket));
+        let mut buckets: Vec<_> =
+            self.records.iter().map(|&(_, hash)| image.index().sight(hash).bucket()).collect();
+        buckets.iter().for_each(|bucket| bucket.touch());
+        buckets.clear();
+        let homes = self.records.iter().map(|&(_, hash)| image.index().peek(hash));
+        buckets.extend(homes.filter(|home| home.first().is_none()).map(|home| home.next_bucket()));
+        buckets.iter().for_each(|bucket| bucket.touch());
+        let mut enough = false;
+        for &(record, hash) in &self.records {
+            if enough {
+                return Some((record, None));
+            }
+            // Most dead records can be told without the lock.
+            let is_ours = |at| (at == record.at).then_some(at);
+            if image
+                .index()
+                .search(hash)
+                .is_some_and(|probe| probe.find(is_ours).is_none() && probe.holds())
+            {
+                continue;
+            }
+            let accept = |at| Record::read(image.log(), is_ours(at)?);
+            match Entry::with_record(logs, &guard, hash, accept, |entry| {
+                self.treat_one(entry, survivors, treatment)
+            }) {
+                Ok(freed_extent) => enough = freed_extent,
+                Err(stall) => return Some((record, Some(stall))),
+            }
+        }
+        None
+    }
+}
