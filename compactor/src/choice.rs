@@ -65,7 +65,7 @@ pub(crate) fn choose<'a>(
     let (mut live, mut dead, mut best) = (0, 0, (false, -1.0));
     let survivor_life = 1.0 + SURVIVOR_BONUS * survey.reuse;
     for (id, usage, held) in segments.filter(|(_, usage, _)| usage.state() == State::Sealed) {
-        let Some(age) = horizon.0.checked_sub(usage.sealed_at().0).filter(|&age| age > 0) else {
+        let Some(age) = horizon.0.checked_sub(usage.since().0).filter(|&age| age > 0) else {
             choice.unsettled = true;
             continue;
         };
@@ -115,7 +115,7 @@ mod tests {
 
     fn sealed(dead: i64, at: u64) -> Usage {
         let usage = Usage::default();
-        usage.open(Origin::Writers);
+        usage.open(Origin::Writers, Stamp(0));
         usage.seal(1000, 0, Stamp(at));
         usage.add_dead(dead);
         usage

@@ -49,7 +49,7 @@ pub struct Usage {
     dead: AtomicI64,
     /// Bytes of extents that belong to the segment's live records.
     attached: AtomicI64,
-    sealed_at: AtomicU64,
+    since: AtomicU64,
     earliest_expiry: AtomicU64,
 }
 
@@ -65,7 +65,8 @@ impl Usage {
     }
 
     /// Starts a free segment afresh.
-    pub fn open(&self, origin: Origin) {
+    pub fn open(&self, origin: Origin, now: Stamp) {
+        self.since.store(now.0, Relaxed);
         self.origin.store(origin as u8, Relaxed);
         self.end.store(0, Relaxed);
         self.filled.store(0, Relaxed);
@@ -80,7 +81,7 @@ impl Usage {
         self.end.store(end as u32, Relaxed);
         self.filled.store((end + unused) as u32, Relaxed);
         self.add_dead(unused as i64);
-        self.sealed_at.store(now.0, Relaxed);
+        self.since.store(now.0, Relaxed);
         self.enter(State::Sealed);
     }
 
@@ -156,8 +157,8 @@ impl Usage {
         self.attached.load(Relaxed).max(0) as usize
     }
 
-    /// When the segment was sealed.
-    pub fn sealed_at(&self) -> Stamp {
-        Stamp(self.sealed_at.load(Relaxed))
+    /// When the segment was sealed or, while it is open, opened.
+    pub fn since(&self) -> Stamp {
+        Stamp(self.since.load(Relaxed))
     }
 }

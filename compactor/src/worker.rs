@@ -247,7 +247,7 @@ impl<L: Log> Compactor<L> {
     fn sweep(&mut self, survey: &Survey, horizon: Stamp) -> bool {
         let is_due = |usage: &Usage| {
             usage.state() == State::Sealed
-                && usage.sealed_at() < horizon
+                && usage.since() < horizon
                 && usage.earliest_expiry() <= survey.wall_clock
         };
         let start = Instant::now();

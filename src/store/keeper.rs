@@ -157,7 +157,12 @@ impl Log for Keeper {
     fn condemn(&mut self, segment: SegmentId) -> bool {
         let logs = self.logs();
         if logs.plan.evicts {
-            self.close_heads(true, |_, usage, _| usage.attached() >= HEAVY * logs.plan.segment);
+            // Nothing in an open segment is evicted, and one that fills slowly must not keep its extents.
+            let is_stale =
+                |usage: &Usage| usage.attached() > 0 && usage.since() < logs.usage(segment).since();
+            self.close_heads(true, |_, usage, _| {
+                usage.attached() >= HEAVY * logs.plan.segment || is_stale(usage)
+            });
         }
         logs.holds(segment).condemn()
     }

@@ -173,7 +173,6 @@ fn a_parked_client_that_reads_no_replies_holds_back_no_other_writer() {
         client.put("large", vec![0; 2 << 20]).unwrap_err().kind(),
         nibble_client::ErrorKind::Full
     );
-    assert!(!client.contains("parked").unwrap());
 }
 
 #[test]

@@ -75,7 +75,7 @@ fn a_cache_holds_as_many_bytes_after_its_values_change_size() {
             .unwrap();
         bytes
     });
-    assert!(held.iter().all(|&bytes| bytes > (128 << 20) / 100 * 75), "{held:?}");
+    assert!(held.iter().all(|&bytes| bytes > (128 << 20) / 100 * 77), "{held:?}");
 }
 
 #[test]

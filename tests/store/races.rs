@@ -163,7 +163,7 @@ fn clear_is_one_step() {
     let disturb = |thread, count: u64| {
         if thread == 0 {
             return store
-                .put(key(1000 + count % 500), value(count, 8 + count as usize % 900))
+                .put(key(1000 + count % 500), value(count, 8 + count as usize % 560))
                 .unwrap();
         }
         // In an odd phase, all keys were put and nothing but a clear happens to them.

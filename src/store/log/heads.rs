@@ -127,7 +127,7 @@ impl Logs {
     }
 
     fn open(&self, head: &Head, segment: SegmentId, origin: Origin) {
-        self.usage(segment).open(origin);
+        self.usage(segment).open(origin, self.epochs.now());
         self.replace(head, (segment.0 as u64) << 32, false);
     }
 
