@@ -114,7 +114,8 @@ fn leases_are_bounded_by_the_memory_that_they_pin() {
     assert!(views.len() < 32 && stat(&client, "leases") == views.len() as u64);
     assert!(client.view(key(1)).is_ok(), "another value in a pinned segment pins no more");
     views.truncate(8);
-    assert!(client.view(key(stored - 1)).is_ok());
+    // Another test may have forked, and its child then holds our views until it execs.
+    eventually("there is room again", || client.view(key(stored - 1)).is_ok());
     views.clear();
     for nth in 0..20_000 {
         assert_eq!(seed_of(&client.view(key(nth)).unwrap().unwrap()), nth);
