@@ -54,3 +54,14 @@ fn a_full_node_spills_to_the_next() {
     (0..15_000).for_each(|nth| store.put_on_node(1, key(nth), [0; 100]).unwrap());
     assert_eq!([0, 14_999].map(|nth| store.node_of(key(nth)).unwrap()), [Some(1), Some(2)]);
 }
+
+#[test]
+fn records_far_into_the_log_space_are_found() {
+    // The last socket's segments start beyond 32 bits, and in the larger store beyond 40.
+    for budget in [8u64 << 30, 1 << 40] {
+        let store = open(budget, &format!("topology=numa:3 pu:2,socket_bytes={budget}"));
+        (0..100_000).for_each(|nth| store.put_on_node(2, key(nth), value(nth, 21)).unwrap());
+        (0..100_000).for_each(|nth| assert_eq!(store.get(key(nth)).unwrap(), Some(value(nth, 21))));
+        assert_eq!(store.node_of(key(0)).unwrap(), Some(2));
+    }
+}
