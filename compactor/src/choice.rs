@@ -28,7 +28,7 @@ const BUSY_GARBAGE: usize = 3;
 const SURVIVOR_BONUS: f64 = 8.0;
 
 /// The benefit of emptying a segment that is `used` full, from 0 to 1, against its cost.
-pub fn benefit(used: f64, age: u64) -> f64 {
+fn benefit(used: f64, age: u64) -> f64 {
     (1.0 - used) * age as f64 / (1.0 + used)
 }
 

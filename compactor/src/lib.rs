@@ -9,7 +9,7 @@ mod queue;
 mod usage;
 mod worker;
 
-pub use choice::{Demand, benefit};
+pub use choice::Demand;
 pub use epoch::{Epochs, Guard};
 pub use queue::ReclamationQueue;
 pub use usage::{Origin, SegmentId, State, Usage};

@@ -32,11 +32,6 @@ impl Clock {
         Self { tsc: trusted && has_rdtscp() && agrees() }
     }
 
-    /// Whether this is the TSC.
-    pub fn is_tsc(self) -> bool {
-        self.tsc
-    }
-
     /// The time, read after all earlier instructions.
     #[inline]
     pub fn now(self) -> Stamp {

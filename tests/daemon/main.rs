@@ -13,6 +13,7 @@ mod requests;
 mod views;
 
 use nibble_client::{Client, ErrorKind};
+use support::daemon::run_all_yes;
 use support::values::{key, value};
 
 /// Puts values of `len` bytes under the keys from `first` on, until the store is full. Returns how many.
@@ -28,13 +29,7 @@ fn delete_all(client: &Client, keys: impl Iterator<Item = u64>) {
     while keys.peek().is_some() {
         pipeline.reset();
         keys.by_ref().take(10_000).for_each(|nth| _ = pipeline.delete(key(nth)));
-        assert!(
-            client
-                .run(&pipeline)
-                .unwrap()
-                .into_iter()
-                .all(|reply| reply == Ok(nibble_client::Reply::Yes))
-        );
+        run_all_yes(client, &pipeline);
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the daemon holds, as the kernel counts it.
 
-use crate::support::daemon::{Daemon, eventually, stat};
+use crate::support::daemon::{Daemon, eventually, run_all_yes, stat};
 use crate::support::fragmentation::{PATTERNS, Target, run_pattern};
 use crate::support::values::{key, seed_of, value};
 use crate::{delete_all, fill};
@@ -126,13 +126,7 @@ fn soak(client: &Client, thread: u64, live: usize, end: Instant, mut each_phase:
                 held.push((name.unwrap_or(serial), serial, len));
                 pipeline.put(key(name.unwrap_or(serial)), value(serial, len));
             }
-            assert!(
-                client
-                    .run(&pipeline)
-                    .unwrap()
-                    .into_iter()
-                    .all(|reply| reply == Ok(nibble_client::Reply::Yes))
-            );
+            run_all_yes(client, &pipeline);
             assert!(unread.iter().all(|&gone| !client.contains(key(gone)).unwrap()));
             for _ in 0..pipeline.len().min(50) {
                 let (name, seed, len) = held[random.random_range(0..held.len())];

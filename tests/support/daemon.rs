@@ -1,6 +1,6 @@
 //! Runs the real `nibble serve` on a socket of its own, and stops it afterwards.
 
-use nibble_client::Client;
+use nibble_client::{Client, Pipeline, Reply};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::fs::{File, read_to_string};
@@ -180,4 +180,10 @@ impl Drop for Daemon {
 /// One of the daemon's counters.
 pub fn stat(client: &Client, name: &str) -> u64 {
     client.stats().unwrap().get(name).unwrap()
+}
+
+/// Runs a pipeline in which every operation must answer `Yes`.
+#[track_caller]
+pub fn run_all_yes(client: &Client, pipeline: &Pipeline) {
+    assert!(client.run(pipeline).unwrap().into_iter().all(|reply| reply == Ok(Reply::Yes)));
 }

@@ -1,6 +1,7 @@
 //! The fragmentation test of the Nibble paper: fill with one size, delete 90 % at random, and refill
 //! with another. Keys have eight bytes.
 
+use super::daemon::run_all_yes;
 use nibble_client::{Client, Pipeline};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -49,12 +50,7 @@ impl Target for Client {
     fn delete(&mut self, keys: &[u64]) {
         let mut pipeline = Pipeline::new();
         keys.iter().for_each(|&nth| _ = pipeline.delete(name(nth)));
-        assert!(
-            self.run(&pipeline)
-                .unwrap()
-                .into_iter()
-                .all(|reply| reply == Ok(nibble_client::Reply::Yes))
-        );
+        run_all_yes(self, &pipeline);
     }
 
     fn holds(&mut self, key: u64, len: usize) -> bool {
