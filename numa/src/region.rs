@@ -133,6 +133,9 @@ impl Region {
     }
 
     /// Gives the pages of `range` back. It reads as zero afterwards.
+    ///
+    /// A part of a huge page may stay resident. The kernel must split that page, which it cannot
+    /// while another thread is reading the rest, and then it writes zeroes and reports success.
     pub fn release(&self, range: Range<usize>) {
         let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
         if !range.is_empty()

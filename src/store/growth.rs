@@ -53,6 +53,8 @@ pub(super) struct Growth {
     rows: AtomicUsize,
     /// The rows that are charged to the budget: more, until a shrink has ended.
     charged: AtomicUsize,
+    /// Bytes beyond those rows that stay charged, because the kernel has not taken them back yet.
+    stranded: AtomicUsize,
     /// Held while `rows` changes, and by `clear`.
     resizing: Mutex<History>,
     pub rebuilds: AtomicUsize,
@@ -124,14 +126,39 @@ impl Engine {
         }
         self.growth.charged.store(rows.end, Release);
         self.growth.rows.store(rows.end, Release);
+        self.settle_stranded();
         Ok(())
     }
 
+    /// Gives back rows that are charged and no longer count as such.
     fn drop_rows(&self, rows: Range<usize>) {
+        self.growth.stranded.fetch_add(self.bytes_of(rows), Relaxed);
+        self.release_beyond_rows();
+    }
+
+    /// How much is resident beyond the last row.
+    fn stray_bytes(&self) -> usize {
+        let directory =
+            self.logs.memory.shape.directory_end().next_multiple_of(self.logs.plan.page);
+        (self.logs.memory.index().resident() as usize)
+            .saturating_sub(self.index_bytes() + directory)
+    }
+
+    fn release_beyond_rows(&self) {
+        let (memory, rows) = (&self.logs.memory, 0..self.growth.charged.load(Acquire));
         for table in 0..self.logs.plan.grid.tables {
-            self.logs.memory.index().release(self.pages_of(table, rows.clone()));
+            memory
+                .index()
+                .release(self.pages_of(table, rows.clone()).end..memory.shape.table_at(table + 1));
         }
-        self.logs.budget.release(self.bytes_of(rows) as u64);
+        self.settle_stranded();
+    }
+
+    /// Returns to the budget what is no longer stranded. The caller holds `resizing`.
+    fn settle_stranded(&self) {
+        let freed = self.growth.stranded.load(Relaxed).saturating_sub(self.stray_bytes());
+        self.growth.stranded.fetch_sub(freed, Relaxed);
+        self.logs.budget.release(freed as u64);
     }
 
     /// The rows that the index needs if the budget fills up with records like those it holds.
@@ -298,22 +325,17 @@ impl Engine {
         }
         // A writer that saw the old size may still lock a row beyond the new one, for a moment.
         self.logs.epochs.synchronize();
-        self.drop_rows(rows..old);
         self.growth.charged.store(rows, Release);
+        self.drop_rows(rows..old);
         rows < old
     }
 
-    /// Gives back the pages that stale readers have brought into being, beyond the last row.
+    /// Gives back the pages beyond the last row: stranded ones, and those that stale readers have
+    /// brought into being.
     pub(super) fn drop_stray_rows(&self) {
-        let (_resizing, memory) = (self.resizing(), &self.logs.memory);
-        if memory.index().resident() as usize
-            > self.index_bytes() + memory.shape.directory_end() + self.logs.plan.page
-        {
-            for table in 0..self.logs.plan.grid.tables {
-                memory.index().release(
-                    self.pages_of(table, 0..self.rows()).end..memory.shape.table_at(table + 1),
-                );
-            }
+        let _resizing = self.resizing();
+        if self.stray_bytes() > 0 {
+            self.release_beyond_rows();
         }
     }
 
@@ -334,5 +356,41 @@ impl Engine {
         drop(frozen);
         self.logs.budget.new_round();
         self.logs.budget.wake_compactors();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Options, Store};
+    use nix::fcntl::{SpliceFFlags, vmsplice};
+
+    #[test]
+    fn a_huge_page_that_the_kernel_cannot_split_stays_charged() {
+        let options =
+            Options::new().memory(128 << 20).tuning("topology=numa:1 pu:1".parse().unwrap());
+        let store = Store::open(options).unwrap();
+        let (engine, logs) = (&store.engine, &store.engine.logs);
+        // The budget less the log, whose compactor is at work too.
+        let charged = || {
+            let read = || logs.budget.used().saturating_sub(logs.used_on(nibble_numa::SocketId(0)));
+            (0..20).map(|_| (read(), std::thread::yield_now()).0).min().unwrap()
+        };
+        store.put_many((0..600_000u32).map(|nth| (nth.to_le_bytes(), ""))).unwrap();
+
+        // A pipe refers to the page as a reader's fault does, and for as long as we like.
+        let (pipe, index) = (nix::unistd::pipe().unwrap(), logs.memory.index());
+        let table = logs.memory.shape.table_at(0);
+        // SAFETY: the byte is mapped, nothing writes the store meanwhile, and no one reads the pipe.
+        unsafe {
+            let byte = std::io::IoSlice::new(&index.memory().as_ref()[table..=table]);
+            vmsplice(&pipe.1, &[byte], SpliceFFlags::empty()).unwrap();
+        }
+        store.clear().unwrap();
+        engine.shrink_index(false);
+        assert!(engine.index_bytes() < 1 << 20 && index.resident() < charged() + (600 << 10));
+
+        drop(pipe);
+        engine.drop_stray_rows();
+        assert!(index.resident() < 1 << 20 && charged() < 1 << 20);
     }
 }

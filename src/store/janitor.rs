@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 const TICK: Duration = Duration::from_millis(200);
 /// A store that saw no write for this long gives back all the memory that it can.
 const QUIET: Duration = Duration::from_secs(1);
-/// Stray pages are looked for once in this many seconds.
+/// Stray pages of the log are looked for once in this many seconds.
 const STRAY_PERIOD: u32 = 10;
 
 pub(super) fn run(engine: &Engine) {
@@ -35,9 +35,9 @@ pub(super) fn run(engine: &Engine) {
             logs.drop_cached(if writes == last_writes { 0 } else { budget.cached() / 2 });
             (last_second, seconds, last_writes) =
                 (Instant::now(), (seconds + 1) % STRAY_PERIOD, writes);
+            engine.drop_stray_rows();
             if seconds == 0 {
                 logs.drop_strays();
-                engine.drop_stray_rows();
             }
         }
         std::thread::park_timeout(TICK);
