@@ -16,6 +16,7 @@
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub mod cli;
+mod pool;
 #[cfg(feature = "daemon")]
 mod serve;
 mod store;

@@ -116,7 +116,7 @@ mod tests {
     fn sealed(dead: i64, at: u64) -> Usage {
         let usage = Usage::default();
         usage.open(Origin::Writers, Stamp(0));
-        usage.seal(1000, 0, Stamp(at));
+        usage.seal(0..1000, 0, Stamp(at));
         usage.add_dead(dead);
         usage
     }

@@ -1,6 +1,7 @@
 //! What is known about each segment.
 
 use nibble_numa::Stamp;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
 
@@ -44,7 +45,7 @@ pub struct Usage {
     origin: AtomicU8,
     /// Where the records end.
     end: AtomicU32,
-    /// The same, plus any room that sealing left unused and a pass can win back.
+    /// Their bytes, plus any room that sealing left unused and a pass can win back.
     filled: AtomicU32,
     dead: AtomicI64,
     /// Bytes of extents that belong to the segment's live records.
@@ -76,13 +77,19 @@ impl Usage {
         self.enter(State::Open);
     }
 
-    /// Closes the segment after `end` bytes of records, counting `unused` more as dead.
-    pub fn seal(&self, end: usize, unused: usize, now: Stamp) {
-        self.end.store(end as u32, Relaxed);
-        self.filled.store((end + unused) as u32, Relaxed);
+    /// Closes the segment, given where its records lie, and counts `unused` more bytes as dead.
+    pub fn seal(&self, records: Range<usize>, unused: usize, now: Stamp) {
+        self.end.store(records.end as u32, Relaxed);
+        self.filled.store((records.len() + unused) as u32, Relaxed);
         self.add_dead(unused as i64);
         self.since.store(now.0, Relaxed);
         self.enter(State::Sealed);
+    }
+
+    /// Undoes `seal`, given where the records start.
+    pub fn reopen(&self, first: usize) {
+        self.add_dead((self.end() - first) as i64 - self.filled() as i64);
+        self.enter(State::Open);
     }
 
     /// Marks the segment as holding nothing.
@@ -90,9 +97,9 @@ impl Usage {
         self.enter(State::Free);
     }
 
-    /// Counts all of the segment as dead. If it is open, its records end at `open_end`.
-    pub fn kill_all(&self, open_end: Option<usize>) {
-        self.dead.store(open_end.unwrap_or(self.filled()) as i64, Relaxed);
+    /// Counts all of the segment as dead. If it is open, it has `open_bytes` of records.
+    pub fn kill_all(&self, open_bytes: Option<usize>) {
+        self.dead.store(open_bytes.unwrap_or(self.filled()) as i64, Relaxed);
         self.attached.store(0, Relaxed);
     }
 

@@ -63,6 +63,8 @@ pub trait Log {
     fn is_held(&self, segment: SegmentId) -> bool;
     /// Publishes the age of what this socket would evict next. Returns the highest of any socket.
     fn compare_ages(&self, age: u64) -> u64;
+    /// A sealed segment that is in the way, and must be emptied whatever that costs.
+    fn unwanted(&mut self) -> Option<SegmentId>;
     /// Forbids new holds on the segment. Returns false if it has one.
     fn condemn(&mut self, segment: SegmentId) -> bool;
     /// Treats some records, starting `from` bytes into the segment. Returns how far it got.
@@ -158,9 +160,11 @@ impl<L: Log> Compactor<L> {
             _ => {}
         }
 
-        let horizon = self.log.horizon();
+        let (unwanted, horizon) = (self.log.unwanted(), self.log.horizon());
+        let unwanted = unwanted.filter(|&id| self.log.usage(id).since() < horizon);
         let segments = self.log.segments().map(|id| (id, self.log.usage(id), self.log.is_held(id)));
         let Choice { victim, oldest, age, unsettled } = choose(segments, survey, horizon);
+        let victim = unwanted.map(|id| (id, Cost::Cheap)).or(victim);
         let eldest = if survey.evicts { self.log.compare_ages(age) } else { 0 };
         // Neither the victim of a paused pass nor its survivors can be swept.
         let keeps_expired = |usage: &Usage| {

@@ -31,13 +31,15 @@ pub enum ErrorKind {
     Protocol = 9,
     /// A system call failed.
     Os = 10,
+    /// A stored file is damaged, incomplete or missing. The message names it.
+    Damaged = 11,
 }
 
 impl ErrorKind {
     pub(crate) fn from_code(code: u8) -> Self {
         use ErrorKind::*;
         let sent_by_daemons =
-            [Full, TooLarge, NotAnInteger, InvalidInput, Limit, Unsupported, Protocol, Os];
+            [Full, TooLarge, NotAnInteger, InvalidInput, Limit, Unsupported, Protocol, Os, Damaged];
         sent_by_daemons.into_iter().find(|kind| *kind as u8 == code).unwrap_or(Other)
     }
 }

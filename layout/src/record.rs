@@ -92,10 +92,18 @@ impl Header {
         Self { flags: long | expires, key_len: key_len as u32, room: value_len as u32 }
     }
 
-    /// The header for a value that lies in an extent.
-    pub fn indirect(key_len: usize, expiry: Expiry) -> Self {
-        let header = Self::inline(key_len, Extent::ENCODED, expiry);
+    /// The header for a value that lies in an extent. The `room` starts with its description.
+    pub fn indirect(key_len: usize, room: usize, expiry: Expiry) -> Self {
+        let header = Self::inline(key_len, room, expiry);
         Self { flags: header.flags | LONG | EXTENT, ..header }
+    }
+
+    /// Whether `inline` or `indirect` could have made this header.
+    #[inline(always)]
+    pub fn is_as_written(self) -> bool {
+        let (key_len, room) = (self.key_len as usize, self.room as usize);
+        let expiry = if self.has(EXPIRES) { Expiry(0) } else { Expiry::NEVER };
+        self == Self::inline(key_len, room, expiry) || self == Self::indirect(key_len, room, expiry)
     }
 
     #[inline(always)]
@@ -207,6 +215,12 @@ impl Record {
     #[inline(always)]
     pub fn key(self) -> (Offset, usize) {
         (self.at + self.header.len(), self.header.key_len as usize)
+    }
+
+    /// Place and length of the header, key and expiry.
+    #[inline(always)]
+    pub fn front(self) -> (Offset, usize) {
+        (self.at, self.header.before_padding())
     }
 
     /// Place and length of the room.

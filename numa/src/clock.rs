@@ -25,11 +25,21 @@ impl Clock {
 
     /// The TSC, if the kernel keeps time with it and it names the right core.
     pub fn detect() -> Self {
+        Self { tsc: Self::objection().is_none() }
+    }
+
+    /// Why the TSC is not used on this host.
+    pub fn objection() -> Option<String> {
         let source = "/sys/devices/system/clocksource/clocksource0/current_clocksource";
-        let trusted = std::fs::read_to_string(source).is_ok_and(|name| name.trim() == "tsc");
+        let source = std::fs::read_to_string(source).unwrap_or("an unknown source".into());
         // The thread may migrate between the two readings, so it gets a few tries.
         let agrees = || (0..8).any(|_| Self { tsc: true }.now_and_core().1 == current_core());
-        Self { tsc: trusted && has_rdtscp() && agrees() }
+        match source.trim() {
+            _ if !has_rdtscp() => Some("the CPU has no rdtscp".into()),
+            "tsc" if agrees() => None,
+            "tsc" => Some("rdtscp names the wrong core".into()),
+            other => Some(format!("the kernel keeps time with {other}, not the TSC")),
+        }
     }
 
     /// The time, read after all earlier instructions.

@@ -27,11 +27,26 @@ pub struct Socket {
     pub nearest: Vec<SocketId>,
 }
 
+/// A NUMA node as it was found. It may lack cores, or memory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Node {
+    /// The kernel's number for it.
+    pub number: usize,
+    /// Its cores, with those that this process may not use.
+    pub cores: Vec<CoreId>,
+    /// Its memory, in bytes.
+    pub memory: u64,
+    /// The nearest socket.
+    pub socket: SocketId,
+}
+
 /// One socket or more.
 #[derive(Clone, Debug)]
 pub struct Topology {
     sockets: Vec<Socket>,
+    nodes: Vec<Node>,
     real: bool,
+    failure: Option<String>,
 }
 
 impl Topology {
@@ -42,15 +57,19 @@ impl Topology {
             tracing::warn!("cannot read the topology ({error}); treating the host as one socket");
             let (cores, memory) = (allowed_cores(), crate::host::total_memory());
             let socket = Socket { node: 0, cores, memory, nearest: vec![SocketId(0)] };
-            Self { sockets: vec![socket], real: false }
+            Self { sockets: vec![socket], nodes: Vec::new(), real: false, failure: Some(error) }
         })
     }
 
-    /// A made-up machine in hwloc's synthetic notation, such as `numa:3 pu:2`.
+    /// A made-up machine: in hwloc's synthetic notation, such as `numa:3 pu:2`, or in the file of
+    /// that name if it ends in `.xml`.
     pub fn synthetic(description: &str) -> Result<Self, String> {
-        let builder = hwlocality::Topology::builder().from_synthetic(description);
-        let hwloc = builder.map_err(|error| error.to_string())?.build();
-        Self::from_hwloc(&hwloc.map_err(|error| error.to_string())?)
+        let builder = hwlocality::Topology::builder();
+        let builder = match description.ends_with(".xml") {
+            true => builder.from_xml_file(description).map_err(|error| error.to_string()),
+            false => builder.from_synthetic(description).map_err(|error| error.to_string()),
+        };
+        Self::from_hwloc(&builder?.build().map_err(|error| error.to_string())?)
     }
 
     fn from_hwloc(hwloc: &hwlocality::Topology) -> Result<Self, String> {
@@ -65,11 +84,16 @@ impl Topology {
         let cores =
             hwloc.objects_with_type(ObjectType::PU).filter_map(|pu| pu.os_index().map(CoreId));
 
-        let mut groups: Vec<(&TopologyObject, Vec<CoreId>)> = Vec::new();
-        for core in cores.filter(|core| !real || allowed.contains(core)) {
+        // hwloc gives a node without cores those of its neighbours, so a core's own is the narrowest.
+        let own_node = |core: CoreId| {
             let covering =
                 nodes.iter().filter(|node| node.cpuset().is_some_and(|set| set.is_set(core.0)));
-            let own = covering.min_by_key(|node| node.cpuset().and_then(|set| set.weight()));
+            covering.min_by_key(|node| node.cpuset().and_then(|set| set.weight()))
+        };
+        let cores: Vec<_> = cores.map(|core| (core, own_node(core))).collect();
+
+        let mut groups: Vec<(&TopologyObject, Vec<CoreId>)> = Vec::new();
+        for &(core, own) in cores.iter().filter(|(core, _)| !real || allowed.contains(core)) {
             let with_memory = nodes.iter().filter(|node| memory_of(node) > 0);
             let nearest = with_memory.min_by_key(|node| own.map(|own| distance(own, node)));
             let nearest = *nearest.ok_or("no NUMA node has memory")?;
@@ -91,11 +115,39 @@ impl Topology {
             }
         };
         let sockets: Vec<_> = groups.iter().enumerate().map(socket).collect();
-        if sockets.is_empty() {
-            Err("no CPU is allowed".into())
-        } else {
-            Ok(Self { sockets, real })
-        }
+        let found = |node: &&TopologyObject| {
+            let is_own = |own: &&TopologyObject| own.os_index() == node.os_index();
+            let nearest = (0..groups.len()).min_by_key(|&id| distance(node, groups[id].0));
+            Some(Node {
+                number: node.os_index().unwrap_or(0),
+                cores: cores
+                    .iter()
+                    .filter(|(_, own)| own.is_some_and(is_own))
+                    .map(|own| own.0)
+                    .collect(),
+                memory: memory_of(node),
+                socket: SocketId(nearest?),
+            })
+        };
+        let mut nodes: Vec<_> =
+            nodes.iter().map(found).collect::<Option<_>>().ok_or("no CPU is allowed")?;
+        nodes.sort_by_key(|node| node.number);
+        Ok(Self { sockets, nodes, real, failure: None })
+    }
+
+    /// All NUMA nodes.
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    /// Why the host's topology could not be read.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.as_deref()
+    }
+
+    /// The socket that is nearest to the node with this number.
+    pub fn socket_near(&self, node: usize) -> Option<SocketId> {
+        self.nodes.iter().find(|known| known.number == node).map(|known| known.socket)
     }
 
     /// The sockets.
@@ -103,9 +155,11 @@ impl Topology {
         &self.sockets
     }
 
-    /// The socket of `core`, or the first if the core is not one of ours.
+    /// The socket of `core`, or the nearest if this process may not use that core.
     pub fn socket_of(&self, core: CoreId) -> SocketId {
-        SocketId(self.sockets.iter().position(|socket| socket.cores.contains(&core)).unwrap_or(0))
+        let own = self.sockets.iter().position(|socket| socket.cores.contains(&core)).map(SocketId);
+        let nearest = || Some(self.nodes.iter().find(|node| node.cores.contains(&core))?.socket);
+        own.or_else(nearest).unwrap_or(SocketId(0))
     }
 
     /// The node to which the memory of `socket` is bound, unless the topology is made up.

@@ -1,6 +1,6 @@
 //! The commands and their flags.
 
-use super::{bench, units};
+use super::{bench, check, units};
 use crate::{HashKind, Tuning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
@@ -63,6 +63,10 @@ pub(super) enum Command {
     },
     /// Run YCSB workloads against the daemon, on keys of their own that are removed afterwards
     Bench(bench::Arguments),
+    /// Verify the pools of a store that is not running, and salvage what is sound
+    Check(check::Arguments),
+    /// Show what `serve` would find and choose with these flags, and each fallback in force
+    Topology(Serve),
 }
 
 #[derive(Args)]
@@ -72,11 +76,19 @@ pub(super) struct Serve {
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub memory: Option<u64>,
 
+    /// Keep the data in a pool in this folder, durably. Repeat it for a pool on each NUMA node
+    #[arg(long, value_name = "DIR")]
+    pub pmem: Vec<PathBuf>,
+
+    /// The size of each pool. It is set aside at once [default: that of --memory]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub pmem_size: Option<u64>,
+
     /// Be a cache: make room by evicting keys that were not read lately
     #[arg(long)]
     pub evict: bool,
 
-    /// The most memory that views may pin [default: half of --memory]
+    /// The most memory that views may pin [default: half of --memory, or of the pools]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub lease_limit: Option<u64>,
 

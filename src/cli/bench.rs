@@ -1,10 +1,9 @@
 //! `nibble bench`: the YCSB core workloads A, B, C and F, against a running daemon.
 
-use super::{output, units};
+use super::{output, progress, units};
 use crate::{Error, ErrorKind, MAX_VALUE_LEN, Pipeline, Result};
 use clap::{Args, ValueEnum};
 use hdrhistogram::Histogram;
-use indicatif::{ProgressBar, ProgressStyle};
 use nibble_client::Client;
 use nix::sys::signal::{SigSet, Signal};
 use rand::rngs::SmallRng;
@@ -82,21 +81,17 @@ struct Tally {
     latencies: [Histogram<u64>; 2],
 }
 
-fn progress(label: String, len: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg:12} {wide_bar} {percent:>3} %")
-        .expect("the template is valid");
-    ProgressBar::new(len)
-        .with_style(style)
-        .with_message(label)
-        .with_finish(indicatif::ProgressFinish::AndClear)
-}
-
 pub(super) fn run(client: &Client, arguments: &Arguments) -> Result<()> {
     nibble_layout::limits::check(0, arguments.value_size.min(MAX_VALUE_LEN as u64 + 1) as usize)?;
     let stats = client.stats()?;
-    let [budget, used, dead] =
-        ["budget_bytes", "used_bytes", "dead_bytes"].map(|name| stats.get(name).unwrap_or(0));
-    let fitting = (budget + dead).saturating_sub(used) / 2 / (arguments.value_size + 40);
+    let room = |all, used| {
+        Some(stats.get(all)?.saturating_sub(stats.get(used)?) + stats.get("dead_bytes")?)
+    };
+    let (memory, each) =
+        (room("budget_bytes", "used_bytes").unwrap_or(0), arguments.value_size + 40);
+    let fitting = room("pool_bytes", "pool_used_bytes")
+        .map_or(memory / each, |pools| (pools / each).min(memory / 16))
+        / 2;
     let keys = Keys::new(arguments.keys.unwrap_or(fitting.clamp(1, 1_000_000) as u32));
     catch_interrupts()?;
     let measured = measure(client, arguments, &keys);
@@ -122,7 +117,7 @@ fn catch_interrupts() -> Result<()> {
 
 fn measure(client: &Client, arguments: &Arguments, keys: &Keys) -> Result<()> {
     let (value, start) = (vec![b'v'; arguments.value_size as usize], Instant::now());
-    let bar = progress("loading".into(), keys.count.into());
+    let bar = progress::bar("loading", keys.count.into());
     let numbers = (0..keys.count).take_while(|_| !INTERRUPTED.load(Relaxed));
     let numbers = numbers.inspect(|&nth| {
         if nth % 4096 == 0 {
@@ -174,7 +169,7 @@ fn run_workload(
         let threads: Vec<_> = (0..arguments.clients.into()).map(spawn).collect();
         start.wait();
         let (bar, began) = (
-            progress(format!("workload {workload:?}"), arguments.duration.as_millis() as u64),
+            progress::bar(format!("workload {workload:?}"), arguments.duration.as_millis() as u64),
             Instant::now(),
         );
         while !threads.iter().all(|thread| thread.is_finished()) {
@@ -268,7 +263,7 @@ fn report(workload: Workload, tally: &Tally) -> Result<()> {
 }
 
 fn remove(client: &Client, keys: &Keys) -> Result<()> {
-    let (mut pipeline, bar) = (Pipeline::new(), progress("cleaning up".into(), keys.count.into()));
+    let (mut pipeline, bar) = (Pipeline::new(), progress::bar("cleaning up", keys.count.into()));
     for first in (0..keys.count).step_by(1 << 14) {
         pipeline.reset();
         (first..keys.count).take(1 << 14).for_each(|nth| _ = pipeline.delete(keys.get(nth)));

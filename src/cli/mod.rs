@@ -2,11 +2,15 @@
 
 mod arguments;
 mod bench;
+mod check;
 mod keys;
+mod progress;
 mod stats;
+mod topology;
 mod units;
 
 use crate::serve::{self, Settings};
+use crate::store::Watch;
 use crate::{Error, Options, Result};
 use arguments::{Arguments, Command, Serve};
 use clap::Parser;
@@ -14,6 +18,7 @@ use nibble_client::Client;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 /// Runs the command that the process was given.
 pub fn main() -> ExitCode {
@@ -36,7 +41,12 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
         )
     };
     match command {
-        Command::Serve(arguments) => serve(socket.clone(), arguments)?,
+        Command::Serve(arguments) => {
+            start_logging();
+            serve::run(settings(socket.clone(), arguments))?
+        }
+        Command::Topology(arguments) => topology::show(&settings(socket.clone(), arguments))?,
+        Command::Check(arguments) => check::run(arguments)?,
         Command::Put { key, value, ttl } => keys::put(&connect()?, &key, value.as_deref(), ttl)?,
         Command::Get { key } => return keys::get(&connect()?, &key),
         Command::Del { key } => return keys::delete(&connect()?, &key),
@@ -49,24 +59,31 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
     Ok(true)
 }
 
-fn serve(socket: Option<PathBuf>, arguments: Serve) -> Result<()> {
+fn start_logging() {
     // A log that no one reads any more must not end the daemon.
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    let Serve { memory, evict, lease_limit, hash, socket_mode, workers, tuning } = arguments;
+}
+
+fn settings(socket: Option<PathBuf>, arguments: Serve) -> Settings {
+    let Serve { memory, pmem, pmem_size, evict, lease_limit, hash, socket_mode, workers, tuning } =
+        arguments;
     let store = Options {
         memory,
+        pools: pmem,
+        pool_size: pmem_size,
         evict,
         lease_limit,
         hash,
         tuning: tuning.unwrap_or_default(),
+        watcher: Watch(Some(Arc::new(progress::stages()))),
         ..Options::new()
     };
     let socket = socket.unwrap_or_else(nibble_client::own_socket);
-    serve::run(Settings { socket, socket_mode, workers: workers.map(usize::from), store })
+    Settings { socket, socket_mode, workers: workers.map(usize::from), store }
 }
 
 /// Writes to standard output. It is no error if its reader has had enough, as `head` does.

@@ -7,7 +7,7 @@ use crate::store::{Charge, Progress, Term, random};
 use nibble_layout::channel::RingSizes;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::wire::welcome::{Part, Role, Welcome};
-use nibble_numa::{Region, SocketId};
+use nibble_numa::{Region, SocketId, loan, reopen_read_only};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -32,11 +32,11 @@ fn part(role: Role, region: &Region) -> Part {
     Part { role, offset: 0, len: region.memory().len() }
 }
 
-/// Raises the limit on open files as far as allowed. A client takes two.
-fn client_limit() -> u64 {
+/// Raises the limit on open files as far as allowed. A client takes two, and the store its `own`.
+fn client_limit(own: u64) -> u64 {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
     let files = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
-    (files.saturating_sub(64).saturating_mul(7) / 16).min(MAX_CLIENTS)
+    (files.saturating_sub(64 + own).saturating_mul(7) / 16).min(MAX_CLIENTS)
 }
 
 impl Door {
@@ -45,12 +45,21 @@ impl Door {
             (&daemon.engine.logs.memory, daemon.engine.logs.plan.budget as usize);
         let failed = |cause| Error::os("open the store read-only through /proc", cause);
         let mut shared = Vec::new();
-        for (role, region) in [
-            (Role::STATUS, daemon.status.region()),
-            (Role::INDEX, memory.index()),
-            (Role::LOG, memory.log()),
-        ] {
+        for (role, region) in
+            [(Role::STATUS, daemon.status.region()), (Role::INDEX, memory.index())]
+        {
             shared.push((part(role, region), region.open_read_only().map_err(failed)?));
+        }
+        for (range, file) in memory.log_files() {
+            // The loan tells a later run that a pool is still mapped, and must not be cut short.
+            let lent = match memory.pools() {
+                Some(_) => loan::lend(file, 0..1),
+                None => reopen_read_only(file),
+            };
+            shared.push((
+                Part { role: Role::LOG, offset: range.start, len: range.len() },
+                lent.map_err(failed)?,
+            ));
         }
         if let Some(region) = memory.recency() {
             shared.push((
@@ -60,7 +69,9 @@ impl Door {
         }
         let requests = 1 << (budget / 2048).clamp(64 << 10, 256 << 10).ilog2();
         let rings = RingSizes { requests, replies: requests / 4 };
-        Ok(Self { daemon, instance: random(), shared, rings, max_clients: client_limit() })
+        let max_clients =
+            client_limit(memory.pools().map_or(0, |pools| 3 * pools.members.len() as u64));
+        Ok(Self { daemon, instance: random(), shared, rings, max_clients })
     }
 
     pub fn admit(&self, socket: UnixStream) {

@@ -153,7 +153,7 @@ impl Connection {
 
     /// Does a bounded amount of work. After an error the connection must be dropped.
     #[inline]
-    pub fn turn(&mut self, socket: SocketId, scratch: &mut Scratch) -> Result<Turn> {
+    pub fn turn(&mut self, scratch: &mut Scratch) -> Result<Turn> {
         if self.channel.client().closed.load(SeqCst) != 0 {
             return Ok(Turn::Closed);
         }
@@ -164,7 +164,7 @@ impl Connection {
                 self.alarm.rung.store(false, SeqCst);
             }
             let worked = match self.upload.take() {
-                Some(upload) => self.continue_upload(upload, socket, &mut scratch.chunk),
+                Some(upload) => self.continue_upload(upload, scratch),
                 None => self.run_chunk(scratch),
             };
             match worked {
@@ -247,10 +247,10 @@ impl Connection {
     fn continue_upload(
         &mut self,
         mut upload: Box<Upload>,
-        socket: SocketId,
-        chunk: &mut Vec<u8>,
+        scratch: &mut Scratch,
     ) -> Result<bool, Halt> {
-        let (fed, done) = match self.feed(&mut upload, socket, chunk) {
+        let socket = self.engine.logs.head(self.engine.logs.head_of(scratch.reading.1)).socket;
+        let (fed, done) = match self.feed(&mut upload, socket, &mut scratch.chunk) {
             Ok(_) if upload.missing() == 0 => {
                 let ran = self.run_upload(&mut upload);
                 let done = ran.is_ok();
@@ -258,6 +258,9 @@ impl Connection {
             }
             fed => (fed, false),
         };
+        if self.progress.blocked_since.is_some() && !done && upload.slide() {
+            self.progress.blocked_since = None;
+        }
         self.upload = Some(upload).filter(|_| !done);
         if done {
             self.progress.holds = Default::default();
@@ -302,12 +305,12 @@ impl Connection {
     /// Sends the descriptor of a lease, and then the reply that says where the value lies in it.
     #[cold]
     fn grant(&mut self, pin: Pin) -> Result<()> {
-        let place = reply::encode_place(pin.at().0 as usize, pin.bytes().len());
+        let len = pin.bytes().len();
         match self.engine.leases.grant(&self.engine.logs, pin) {
-            Ok(lease) => {
+            Ok((lease, start)) => {
                 system::send(&self.socket, &[0], &[lease.as_fd()])
                     .map_err(|cause| Error::os("send a view", cause))?;
-                self.outbox.answer(Answer::Value(&place));
+                self.outbox.answer(Answer::Value(&reply::encode_place(start, len)));
             }
             Err(error) => self.outbox.error(error),
         }

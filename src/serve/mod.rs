@@ -10,6 +10,7 @@ mod system;
 mod upload;
 mod worker;
 
+use crate::pool::Medium;
 use crate::store::{Engine, Options, Store, spawn};
 use listener::Listener;
 use nibble_layout::error::{Error, Result};
@@ -24,7 +25,7 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use worker::{Mailbox, Worker};
 
 /// What the process may grow by outside the store: code that is paged in, and scratch space.
@@ -64,7 +65,11 @@ impl Daemon {
 }
 
 /// The socket of each worker.
-fn place_workers(topology: &Topology, each: Option<usize>, budget: u64) -> Vec<SocketId> {
+pub(crate) fn place_workers(
+    topology: &Topology,
+    each: Option<usize>,
+    budget: u64,
+) -> Vec<SocketId> {
     let sockets = topology.sockets();
     let affordable = (budget / 64 / THREAD_BYTES) as usize / sockets.len();
     let count = |cores: usize| {
@@ -75,6 +80,34 @@ fn place_workers(topology: &Topology, each: Option<usize>, budget: u64) -> Vec<S
         .enumerate()
         .flat_map(|(id, socket)| vec![SocketId(id); count(socket.cores.len())]);
     workers.take(MAX_WORKERS).collect()
+}
+
+/// What to say if the control group allows less than `budget`.
+pub(crate) fn cgroup_warning(budget: u64) -> Option<String> {
+    let (budget, limit) =
+        (budget >> 20, host::cgroup_limit().filter(|&limit| limit < budget)? >> 20);
+    Some(format!(
+        "--memory is {budget} MiB, but the control group allows {limit} MiB: the kernel may kill the daemon as it fills"
+    ))
+}
+
+/// Says what each pool guarantees, and what it held.
+fn describe_pools(engine: &Engine, took: Duration) {
+    let Some(pools) = engine.logs.memory.pools() else { return };
+    for (pool, site) in pools.members.iter().zip(&engine.logs.plan.sites) {
+        let (path, size, how) = (&pool.path, pool.range.len() >> 20, pool.mechanism());
+        tracing::info!(
+            "pool {path:?}: {size} MiB for node {}, with {how} ({})",
+            site.node,
+            pool.medium.guarantee()
+        );
+        if pool.medium == (Medium::Disk { copies_on_write: true }) {
+            tracing::warn!(
+                "{path:?} lies on a copy-on-write file system, which cannot set room aside: if that fills up, the daemon is killed"
+            );
+        }
+    }
+    tracing::info!("recovered {} keys in {took:.3?}", engine.stats().get("keys").unwrap_or(0));
 }
 
 /// Serves until SIGTERM or SIGINT.
@@ -88,18 +121,22 @@ pub(crate) fn run(settings: Settings) -> Result<()> {
 
     let mut options = settings.store;
     let (topology, budget) = (options.topology()?, options.budget());
-    if let Some(limit) = host::cgroup_limit().filter(|&limit| limit < budget) {
-        tracing::warn!(
-            "--memory is {} MiB, but the control group allows {} MiB: the kernel may kill the daemon as it fills",
-            budget >> 20,
-            limit >> 20
-        );
-    }
+    cgroup_warning(budget).inspect(|warning| tracing::warn!("{warning}"));
     let places = place_workers(&topology, settings.workers, budget);
     let threads = (places.len() + topology.sockets().len() + 2) as u64;
     options.process_bytes = host::resident_memory() + PROCESS_GROWTH + threads * THREAD_BYTES;
     options.headroom = HEADROOM;
+    let (watcher, began) = (options.watcher.0.take(), Instant::now());
+    options.watcher.0 = Some(Arc::new(move |stage, done, total| {
+        watcher.as_ref().inspect(|watcher| watcher(stage, done, total));
+        // Recovery can be cut off anywhere, as by a crash.
+        if system::is_pending(&stop) {
+            tracing::info!("stopped during recovery");
+            std::process::exit(0);
+        }
+    }));
     let store = Store::open_on(&options, topology)?;
+    describe_pools(&store.engine, began.elapsed());
 
     let daemon = Arc::new(Daemon {
         engine: store.engine.clone(),

@@ -1,6 +1,7 @@
 //! System calls that the daemon needs and no crate wraps.
 
 use nibble_layout::wake::Sleeper;
+use nix::sys::signal::SigSet;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use std::io::IoSlice;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -26,6 +27,16 @@ pub(super) fn send(
     match sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(message)], control, flags, None)? {
         sent if sent == message.len() => Ok(()),
         _ => Err(nix::Error::EAGAIN),
+    }
+}
+
+/// Whether one of `signals`, which are blocked, has come.
+pub(super) fn is_pending(signals: &SigSet) -> bool {
+    let mut pending = *SigSet::empty().as_ref();
+    // SAFETY: the set is valid for both calls.
+    unsafe {
+        libc::sigpending(&mut pending) == 0
+            && signals.iter().any(|signal| libc::sigismember(&pending, signal as i32) == 1)
     }
 }
 

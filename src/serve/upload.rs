@@ -80,6 +80,13 @@ impl Upload {
         Ok(())
     }
 
+    /// Moves its extents out of the way of what it still needs.
+    pub fn slide(&mut self) -> bool {
+        self.parts
+            .iter_mut()
+            .any(|part| if let Gathered::Extent(draft) = part { draft.slide() } else { false })
+    }
+
     fn fail(&mut self, error: Error) {
         (self.parts, self.charge, self.failure) = (Vec::new(), None, Some(error));
     }

@@ -221,7 +221,7 @@ impl Worker {
                 return true;
             }
         }
-        match connection.turn(self.mailbox.socket, &mut self.scratch) {
+        match connection.turn(&mut self.scratch) {
             Ok(Turn::Advanced) => {
                 connection.was_active = true;
                 if connection.channel.client().sleeper.needs_waking() {

@@ -44,7 +44,7 @@ impl<F: FnMut(Result<Answer<'_>>)> Sink for Replies<F> {
 }
 
 impl Store {
-    /// Opens an empty store.
+    /// Opens a store: an empty one, or the one in its pools.
     pub fn open(options: Options) -> Result<Self> {
         Self::open_on(&options, options.topology()?)
     }
@@ -170,14 +170,8 @@ impl Store {
                 format!("node {node} is not one of {:?}", self.nodes()),
             )
         };
-        let socket = self
-            .engine
-            .logs
-            .topology
-            .sockets()
-            .iter()
-            .position(|s| s.node == node)
-            .ok_or_else(unknown)?;
+        let socket =
+            self.engine.logs.plan.sites.iter().position(|s| s.node == node).ok_or_else(unknown)?;
         self.call_on(
             Some(SocketId(socket)),
             Request::with_value(Code::Put, key.as_ref(), value.as_ref()),
@@ -349,20 +343,20 @@ impl Store {
 
     /// The kernel's numbers for the NUMA nodes on which the store keeps data.
     pub fn nodes(&self) -> Vec<usize> {
-        self.engine.logs.topology.sockets().iter().map(|socket| socket.node).collect()
+        let nodes = self.engine.logs.plan.sites.iter().map(|site| site.node);
+        std::collections::BTreeSet::from_iter(nodes).into_iter().collect()
     }
 
     /// The node in whose log the value of `key` lies.
     pub fn node_of(&self, key: impl AsRef<[u8]>) -> Result<Option<usize>> {
         let (logs, key) = (&self.engine.logs, key.as_ref());
         let socket = Progress::default().block_on(|_| {
-            let guard = logs.epochs.pin();
-            Entry::with_key(logs, &guard, (self.engine.image().hash(key), key), |entry| {
+            Entry::with_key(logs, &mut logs.pin(), (self.engine.image().hash(key), key), |entry| {
                 Ok(entry.socket())
             })
             .map_err(|_| Halt::Busy)
         })?;
-        Ok(socket.map(|socket| logs.topology.sockets()[socket.0].node))
+        Ok(socket.map(|socket| logs.plan.sites[socket.0].node))
     }
 }
 

@@ -8,7 +8,7 @@ use super::log::Logs;
 use super::memory::Memory;
 use super::plan::Plan;
 use super::space::{Budget, Need};
-use super::{Options, janitor};
+use super::{Options, janitor, recovery};
 use nibble_compactor::{Compactor, Usage};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
@@ -42,32 +42,27 @@ pub(super) struct Crew {
 
 impl Engine {
     pub(super) fn open(options: &Options, topology: Topology) -> Result<(Arc<Self>, Crew)> {
-        let invalid = |message| Error::new(ErrorKind::InvalidInput, message);
-        let plan = Plan::new(options, &topology)?;
-        let memory = Memory::new(&plan, options.hash, &topology)?;
-
-        let tables = memory.shape.directory_end() + plan.segments() * (size_of::<Usage>() + 16);
-        let recency = if plan.evicts { plan.budget / COVERED as u64 } else { 0 };
-        // Page tables take 8 bytes for each small page.
-        let fixed =
-            options.process_bytes + options.headroom + tables as u64 + recency + plan.budget / 512;
-        let least = fixed + (plan.segment * (4 * plan.capacities.len() + 2)) as u64;
-        if plan.budget < least {
-            let sockets = plan.capacities.len();
-            return Err(invalid(format!(
-                "{sockets} sockets need a memory budget of {} MiB or more",
-                (least >> 20) + 1
-            )));
-        }
-        let leases = Leases::new(options.lease_limit.unwrap_or(plan.budget / 2) as usize);
-        let budget = Budget::new(plan.budget - fixed);
-        let logs = Arc::new(Logs::new(plan, topology, memory, budget, options.headroom));
+        Plan::check(options)?;
+        let (pools, survey) = recovery::open_pools(options)?.unzip();
+        let plan = Plan::new(options, &topology, pools.as_ref());
+        let memory = Memory::new(&plan, options.hash, &topology, pools)?;
+        let dram = dram_budget(options, &plan, &memory)?;
+        let leases = Leases::new(options.lease_limit.unwrap_or(plan.log_budget / 2) as usize);
+        let logs = Arc::new(Logs::new(plan, topology.clone(), memory, dram, options.headroom));
         let (growth, reclaimed, clients, quiet, closing) = Default::default();
         let ages = logs.plan.sockets().map(|_| AtomicU64::new(0)).collect();
         let engine =
             Arc::new(Self { ages, logs, leases, growth, reclaimed, clients, quiet, closing });
-        engine.open_index()?;
-        Ok((engine.clone(), Crew::start(engine)?))
+        match &survey {
+            Some(survey) => engine.restore(survey, &options.meter())?,
+            None => engine.open_index()?,
+        }
+        let crew = Crew::start(engine.clone())?;
+        if survey.is_some() && engine.shrink_pools(options.pool_bytes())? {
+            drop((survey, crew, engine));
+            return Self::open(options, topology);
+        }
+        Ok((engine, crew))
     }
 
     #[inline(always)]
@@ -80,12 +75,12 @@ impl Engine {
     }
 
     /// Gives back the memory of a store that will not be used again. Idle clients would otherwise
-    /// keep it, through their mappings. Views keep the log.
+    /// keep it, through their mappings. Views keep the log, and pools stay as they are.
     pub fn abandon(&self) {
         let memory = &self.logs.memory;
         self.leases.reap(&self.logs, true);
         for region in
-            [memory.index()].into_iter().chain((self.leases.pinned().0 == 0).then(|| memory.log()))
+            [memory.index()].into_iter().chain(memory.log().filter(|_| self.leases.pinned().0 == 0))
         {
             region.release(0..region.memory().len());
         }
@@ -101,6 +96,36 @@ impl Engine {
         let in_a_head = |span| self.logs.head_with_room(SocketId(0), span).is_some();
         self.logs.budget.available() >= need.bytes || need.record.is_some_and(in_a_head)
     }
+}
+
+/// The memory that is left once all that has a fixed size is paid for.
+fn dram_budget(options: &Options, plan: &Plan, memory: &Memory) -> Result<Budget> {
+    let tables = memory.shape.directory_end() + plan.segments() * (size_of::<Usage>() + 16);
+    let recency = if plan.evicts { plan.log_budget / COVERED as u64 } else { 0 };
+    // Page tables take 8 bytes for each small page.
+    let fixed =
+        options.process_bytes + options.headroom + tables as u64 + recency + plan.budget / 512;
+    let (logs, sockets) = (plan.capacities.len(), plan.grid.tables);
+    let (least, what, advice) = match memory.pools() {
+        Some(_) => (
+            plan.page * sockets * 64,
+            "these pools".into(),
+            "delete keys, or raise --memory for the index",
+        ),
+        None => (
+            plan.segment * (4 * logs + 2),
+            format!("{logs} sockets"),
+            "delete keys, raise --memory, or use --evict",
+        ),
+    };
+    if plan.budget < fixed + least as u64 {
+        let message = format!(
+            "{what} need a memory budget of {} MiB or more",
+            ((fixed + least as u64) >> 20) + 1
+        );
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    Ok(Budget::new(plan.budget - fixed, advice))
 }
 
 /// Starts a thread whose panic ends the process: it means a broken invariant, and writers would
@@ -120,18 +145,25 @@ pub(crate) fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Resul
 impl Crew {
     fn start(engine: Arc<Engine>) -> Result<Self> {
         let mut crew = Self { engine: engine.clone(), threads: Vec::new() };
-        for socket in engine.logs.plan.sockets() {
-            let (keeper, logs) = (Keeper::new(engine.clone(), socket), engine.logs.clone());
+        let keepers = engine
+            .logs
+            .plan
+            .sockets()
+            .map(|socket| Ok((socket, Keeper::new(engine.clone(), socket)?)));
+        for (socket, keeper) in keepers.collect::<Result<Vec<_>>>()? {
+            let logs = engine.logs.clone();
             crew.threads.push(spawn(format!("compactor-{}", socket.0), move || {
-                logs.topology.pin_thread(socket);
+                logs.topology.pin_thread(logs.plan.sites[socket.0].home);
                 Compactor::new(keeper).run();
             })?);
         }
         crew.threads.push(spawn("janitor".into(), move || janitor::run(&engine))?);
+        let threads: Vec<_> = crew.threads.iter().map(|thread| thread.thread().clone()).collect();
         crew.engine
             .logs
-            .budget
-            .set_crew(crew.threads.iter().map(|thread| thread.thread().clone()).collect());
+            .separate_dram()
+            .inspect(|dram| dram.set_crew(threads[threads.len() - 1..].into()));
+        crew.engine.logs.budget.set_crew(threads);
         Ok(crew)
     }
 }

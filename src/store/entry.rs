@@ -5,6 +5,8 @@
 
 use super::counters::{Count, Counters};
 use super::log::{Draft, HeadId, Logs, Pin};
+use super::pinned::{Pending, Pinned};
+use crate::pool::Contents;
 use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::bytes::SharedBytes;
@@ -43,23 +45,25 @@ impl From<Error> for Stall {
 }
 
 /// A locked key, present or not.
-pub(crate) struct Entry<'a> {
+pub(crate) struct Entry<'a, 'k> {
     logs: &'a Logs,
+    /// With pools, where each change is noted, and the lock goes in the end.
+    pending: Option<&'k mut Pending<'a>>,
     log: SharedBytes,
     counters: &'a Counters,
     lock: Locked<'a>,
     hash: Hash,
-    key: &'a [u8],
+    key: &'k [u8],
     found: Option<(Slot<'a>, Record)>,
 }
 
-impl<'a> Entry<'a> {
+impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// Calls `act` with `key` locked. If it has expired, it is removed first.
     #[inline(always)]
     pub fn with_key<T>(
         logs: &'a Logs,
-        guard: &'a Guard<'_, Counters>,
-        (hash, key): (Hash, &'a [u8]),
+        pinned: &'k mut Pinned<'a>,
+        (hash, key): (Hash, &'k [u8]),
         act: impl FnOnce(&mut Self) -> Result<T, Stall>,
     ) -> Result<T, Stall> {
         let log = logs.memory.image().log();
@@ -67,7 +71,7 @@ impl<'a> Entry<'a> {
             log.prefetch_record(at);
             Record::with_key(log, at, key)
         };
-        Self::with_record(logs, guard, hash, accept, |entry| {
+        Self::with_record(logs, pinned, hash, accept, |entry| {
             entry.key = key;
             act(entry)
         })
@@ -77,24 +81,33 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub fn with_record<T>(
         logs: &'a Logs,
-        guard: &'a Guard<'_, Counters>,
+        pinned: &'k mut Pinned<'a>,
         hash: Hash,
         accept: impl FnMut(Offset) -> Option<Record>,
         act: impl FnOnce(&mut Self) -> Result<T, Stall>,
     ) -> Result<T, Stall> {
         let (image, log) = (logs.memory.image(), logs.memory.image().log());
-        let Some(lock) = image.index().lock(hash) else { return Err(Stall::Frozen) };
+        let (counters, mut pending) = (pinned.guard.local(), pinned.pending.as_deref_mut());
+        let lock = match &mut pending {
+            Some(pending) => pending.lock(hash),
+            None => image.index().lock(hash),
+        };
+        let Some(lock) = lock else { return Err(Stall::Frozen) };
         let found = lock.find(accept);
         let key = found.map_or(&[][..], |(_, record)| {
-            // SAFETY: a key never changes, and its segment outlasts the epoch that `guard` holds.
+            // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
             unsafe { log.slice(record.key().0, record.key().1) }
         });
-        let mut entry = Self { logs, log, counters: guard.local(), lock, hash, key, found };
+        let mut entry = Self { logs, pending, log, counters, lock, hash, key, found };
         if entry.expiry().has_passed() {
             entry.remove();
             entry.count(Count::Expired, 1);
         }
-        act(&mut entry)
+        let result = act(&mut entry);
+        if let Some(pending) = entry.pending {
+            pending.keep(entry.lock);
+        }
+        result
     }
 
     /// The commonest write, with no `Entry`: a short value over one of the same length, and neither
@@ -163,10 +176,16 @@ impl<'a> Entry<'a> {
         }
     }
 
+    /// The record, unless it lies in a pool. There a crash could tear an update in place.
+    #[inline(always)]
+    fn changeable(&self) -> Option<Record> {
+        self.record().filter(|_| self.pending.is_none())
+    }
+
     /// The record, if it may be updated in place to `len` bytes and `expiry`.
     #[inline(always)]
     fn mutable(&self, len: usize, expiry: Expiry) -> Option<Record> {
-        self.record().filter(|record| {
+        self.changeable().filter(|record| {
             !record.is_indirect()
                 && len <= record.room().1
                 && (expiry == Expiry::NEVER || record.can_expire())
@@ -232,16 +251,22 @@ impl<'a> Entry<'a> {
     /// Makes the contents of `draft` the value.
     pub fn adopt(&mut self, draft: &Draft, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
         let old = self.extent();
-        self.point_at(draft.extent(), expiry, head)?;
+        self.point_at(draft.extent(), draft.crc, expiry, head)?;
         self.logs.set_extent_owner(draft.extent().at, Some(self.hash));
         self.disown(old);
         Ok(())
     }
 
     /// Describes `extent` in the key's record. Pins hold extents, so that can be done in place.
-    fn point_at(&mut self, extent: Extent, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+    fn point_at(
+        &mut self,
+        extent: Extent,
+        crc: u32,
+        expiry: Expiry,
+        head: HeadId,
+    ) -> Result<(), Stall> {
         match self
-            .record()
+            .changeable()
             .filter(|r| r.is_indirect() && (expiry == Expiry::NEVER || r.can_expire()))
         {
             Some(record) => {
@@ -250,14 +275,31 @@ impl<'a> Entry<'a> {
                 self.touch();
                 Ok(())
             }
-            None => self.append_record(
-                Header::indirect(self.key.len(), expiry),
-                0,
-                &extent.encode(),
-                expiry,
-                head,
-            ),
+            None => self.append_stub(extent, crc, expiry, head),
         }
+    }
+
+    fn append_stub(
+        &mut self,
+        extent: Extent,
+        crc: u32,
+        expiry: Expiry,
+        head: HeadId,
+    ) -> Result<(), Stall> {
+        let stored = self.pending.as_mut().map(|p| p.pools.stub(&mut p.transaction, extent, crc));
+        let room = stored.as_ref().map_or(&extent.encode()[..], |stored| stored).to_vec();
+        self.append_record(
+            Header::indirect(self.key.len(), room.len(), expiry),
+            0,
+            &room,
+            expiry,
+            head,
+        )
+    }
+
+    /// The CRC of an extent's value, which only a pool keeps.
+    fn crc(&self, record: Record) -> u32 {
+        self.pending.as_ref().map_or(0, |pending| pending.pools.crc_of(record))
     }
 
     fn repoint(&mut self, record: Record, extent: Extent) {
@@ -269,32 +311,39 @@ impl<'a> Entry<'a> {
     }
 
     /// Adds `bytes` to a value whose extent has room for them. Returns false if it has none.
-    pub fn extend_extent(&mut self, bytes: &[u8]) -> bool {
+    pub fn extend_extent(&mut self, bytes: &[u8], head: HeadId) -> Result<bool, Stall> {
         let fits = |extent: &Extent| extent.len as usize + bytes.len() <= extent.capacity as usize;
         let Some((record, extent)) = self.record().zip(self.extent().filter(fits)) else {
-            return false;
+            return Ok(false);
         };
         // SAFETY: we hold the key's lock, and pins reach no further than the present value.
-        unsafe { self.log.write(extent.at + extent.len as usize, bytes) };
-        self.repoint(record, Extent { len: extent.len + bytes.len() as u32, ..extent });
-        true
+        let crc = unsafe {
+            self.logs.fill_extent(extent.at + extent.len as usize, bytes, self.crc(record))
+        };
+        let longer = Extent { len: extent.len + bytes.len() as u32, ..extent };
+        self.point_at(longer, crc, self.expiry(), head).map(|()| true)
     }
 
     /// Moves the value's extent down over a gap of up to `most` bytes, if nothing holds it.
     pub fn slide_extent(&mut self, most: usize) {
         let Some((record, extent)) = self.record().zip(self.extent()) else { return };
-        let Some((at, left)) = self.logs.begin_slide(extent.at, most) else { return };
+        let Some((at, left)) = self.logs.begin_slide(extent.at, most, 0) else { return };
         let [from, to] =
             [extent.at, at].map(|at| self.log.address(at, extent.len as usize).expect(LIVE));
         // SAFETY: we hold the key's lock, no pin is on the extent, and the gap is now part of it.
-        unsafe { std::ptr::copy(from, to, extent.len as usize) };
+        unsafe {
+            match &self.pending {
+                Some(pending) => pending.pools.slide(record, at),
+                None => std::ptr::copy(from, to, extent.len as usize),
+            }
+        }
         self.repoint(record, Extent { at, ..extent });
         self.logs.end_purge(self.logs.plan.socket_of(at), left);
     }
 
     /// Changes when the key, which must be present, expires.
     pub fn set_expiry(&mut self, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
-        match self.record().filter(|record| expiry == Expiry::NEVER || record.can_expire()) {
+        match self.changeable().filter(|record| expiry == Expiry::NEVER || record.can_expire()) {
             Some(record) => {
                 self.lock.invalidate();
                 self.write_expiry(record, expiry);
@@ -308,6 +357,11 @@ impl<'a> Entry<'a> {
     fn write_expiry(&self, record: Record, expiry: Expiry) {
         // SAFETY: we hold the key's lock, and no one borrows the field.
         unsafe { record.write_expiry(self.log, expiry) };
+        self.note_expiry(record, expiry);
+    }
+
+    #[inline(always)]
+    fn note_expiry(&self, record: Record, expiry: Expiry) {
         if expiry != Expiry::NEVER {
             self.logs.usage(self.logs.plan.segment_of(record.at)).note_expiry(expiry.0);
         }
@@ -316,14 +370,8 @@ impl<'a> Entry<'a> {
     /// Moves the record, which must be present, to `head`. An extent stays where it is.
     #[inline(always)]
     pub fn relocate(&mut self, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
-        if let Some(extent) = self.extent() {
-            return self.append_record(
-                Header::indirect(self.key.len(), expiry),
-                0,
-                &extent.encode(),
-                expiry,
-                head,
-            );
+        if let Some((record, extent)) = self.record().zip(self.extent()) {
+            return self.append_stub(extent, self.crc(record), expiry, head);
         }
         let len = self.value().map_or(0, <[u8]>::len);
         self.append_record(Header::inline(self.key.len(), len, expiry), len, &[], expiry, head)
@@ -350,17 +398,10 @@ impl<'a> Entry<'a> {
             return Err(Stall::Head(span));
         };
         let record = Record { at, header };
-        let (room, room_len) = record.room();
-        assert_eq!(keep + bytes.len(), room_len);
-        // SAFETY: the head gave these bytes to us alone.
-        unsafe {
-            record.write_front(self.log, self.key);
-            if keep > 0 {
-                self.log.write(room, &self.value().unwrap_or_default()[..keep]);
-            }
-            self.log.write(room + keep, bytes);
-        }
-        self.write_expiry(record, expiry);
+        let kept = if keep > 0 { &self.value().unwrap_or_default()[..keep] } else { &[] };
+        // SAFETY: the head gave these bytes to us alone, so the old value lies elsewhere and stays.
+        unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, expiry) };
+        self.note_expiry(record, expiry);
         self.lock.set(slot, at);
         self.book_value(record, 1);
         self.count(
@@ -376,6 +417,37 @@ impl<'a> Entry<'a> {
             None => self.count(Count::Keys, 1),
         }
         Ok(())
+    }
+
+    /// Writes a new record, whose room holds `kept` and then `bytes`.
+    #[inline(always)]
+    unsafe fn fill(&mut self, record: Record, kept: &[u8], bytes: &[u8], expiry: Expiry) {
+        let (room, room_len) = record.room();
+        assert_eq!(kept.len() + bytes.len(), room_len);
+        // SAFETY: the caller owns the record's bytes. In a pool, it has held the head since the last.
+        unsafe {
+            if self.pending.is_some() {
+                return self.fill_in_pool(record, [kept, bytes], expiry);
+            }
+            record.write_front(self.log, self.key);
+            record.write_expiry(self.log, expiry);
+            if !kept.is_empty() {
+                self.log.write(room, kept);
+            }
+            self.log.write(room + kept.len(), bytes);
+        }
+    }
+
+    #[inline(never)]
+    unsafe fn fill_in_pool(&mut self, record: Record, room: [&[u8]; 2], expiry: Expiry) {
+        let is_move = |old: &Record| {
+            room[1].is_empty() && old.header == record.header && self.expiry() == expiry
+        };
+        let contents =
+            Contents { key: self.key, expiry, room, original: self.record().filter(is_move) };
+        let pending = self.pending.as_mut().expect("the record lies in a pool");
+        // SAFETY: as for `fill`.
+        unsafe { pending.pools.append(&mut pending.transaction, record, contents) };
     }
 
     /// Removes the key. Returns whether it was there.
@@ -404,9 +476,11 @@ impl<'a> Entry<'a> {
 
     /// Lets go of an extent that the index no longer leads to.
     #[inline(always)]
-    fn disown(&self, extent: Option<Extent>) {
-        if let Some(extent) = extent {
-            self.logs.set_extent_owner(extent.at, None);
+    fn disown(&mut self, extent: Option<Extent>) {
+        match (extent, &mut self.pending) {
+            (Some(extent), Some(pending)) => pending.disowned.push(extent.at),
+            (Some(extent), None) => self.logs.set_extent_owner(extent.at, None),
+            (None, _) => {}
         }
     }
 
@@ -426,7 +500,10 @@ impl<'a> Entry<'a> {
 
     /// Counts as dead a record that the index no longer points to.
     #[inline(always)]
-    fn bury(&self, record: Record) {
+    fn bury(&mut self, record: Record) {
+        if let Some(pending) = &mut self.pending {
+            pending.transaction.kill(record.at);
+        }
         self.book_value(record, -1);
         let live = self.logs.plan.span(record.header.size()) - record.slack(self.log).expect(LIVE);
         self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(live as i64);

@@ -26,6 +26,8 @@ const WAIT_LOAD: f64 = 0.93;
 const SHRINK_LOAD: f64 = 0.63;
 /// to this load.
 const SHRUNK_LOAD: f64 = 0.78;
+/// Recovery sizes the index for this load, if the memory is at hand.
+const RESTORED_LOAD: f64 = 0.8;
 /// In a store that is full, the index is as loaded as this.
 const TIGHT_LOAD: f64 = 0.92;
 /// How many buckets the first search for a displacement looks at, and how many the last.
@@ -103,12 +105,49 @@ impl Engine {
         self.pages_of(0, rows).len() * self.logs.plan.grid.tables
     }
 
-    /// Gives a new index its first rows.
+    /// Gives a new index its first rows: enough for the keys that have been counted.
     pub(super) fn open_index(&self) -> Result<()> {
-        assert!(self.logs.budget.charge(self.bytes_of(0..MIN_ROWS) as u64, None));
-        self.add_rows(0..MIN_ROWS)?;
-        self.image().index().directory().iter().for_each(|partition| partition.open(MIN_ROWS));
+        let (keys, dram) = (self.total(Count::Keys) as f64, &self.logs.dram);
+        let [ample, least] =
+            [RESTORED_LOAD, TIGHT_LOAD].map(|load| self.rows_for(keys, load).max(MIN_ROWS));
+        let rows = if self.bytes_of(0..ample) as u64 <= dram.available() { ample } else { least };
+        self.overdraw(self.bytes_of(0..rows))?;
+        self.add_rows(0..rows)?;
+        self.image().index().directory().iter().for_each(|partition| partition.open(rows));
+        self.resizing().resized_at = keys as u64;
         Ok(())
+    }
+
+    /// Charges for the index of a store that is being recovered. One that was full had a higher load
+    /// than another seed allows, so it may take an eighth more than the budget.
+    fn overdraw(&self, bytes: usize) -> Result<()> {
+        let (dram, keys) = (&self.logs.dram, self.total(Count::Keys));
+        if dram.used() + bytes as u64 > dram.limit() + self.logs.plan.budget / 8 {
+            let needed = (self.logs.plan.budget - dram.limit() + dram.used() + bytes as u64)
+                .div_ceil(1 << 20);
+            let message = format!(
+                "the index of {keys} keys does not fit; raise --memory to {needed} MiB or more"
+            );
+            return Err(Error::new(ErrorKind::Full, message));
+        }
+        dram.overdraw(bytes as u64);
+        Ok(())
+    }
+
+    /// Frees a slot during recovery, when there is no one to wait for.
+    pub(super) fn force_slot(&self, hash: Hash) -> Result<()> {
+        let (index, rows) = (self.image().index(), self.rows());
+        let partition = index.partition_of(hash);
+        if index.make_room(hash, DEEP)
+            || self.rows_of(partition) < rows && self.spread(partition) == Some(true)
+        {
+            return Ok(());
+        }
+        match self.grow(rows, |bytes| Ok(self.overdraw(bytes).map(|()| true)?)) {
+            Ok(true) => Ok(()),
+            Err(Halt::Failed(error)) => Err(error),
+            _ => Err(Error::new(ErrorKind::Full, "the index does not fit; raise --memory")),
+        }
     }
 
     /// Makes rows resident that the caller has charged, and lets partitions use them.
@@ -158,18 +197,21 @@ impl Engine {
     fn settle_stranded(&self) {
         let freed = self.growth.stranded.load(Relaxed).saturating_sub(self.stray_bytes());
         self.growth.stranded.fetch_sub(freed, Relaxed);
-        self.logs.budget.release(freed as u64);
+        self.logs.dram.release(freed as u64);
     }
 
     /// The rows that the index needs if the budget fills up with records like those it holds.
     fn final_rows(&self) -> usize {
         let (keys, payload) =
             (self.total(Count::Keys).max(1) as f64, self.total(Count::Payload) as f64);
-        let header_and_slot = 3.0 + 8.0 / TIGHT_LOAD;
-        self.rows_for(
-            self.logs.budget.limit() as f64 / (payload / keys + header_and_slot),
-            TIGHT_LOAD,
-        )
+        let (record, slot) = (payload / keys + 3.0, 8.0 / TIGHT_LOAD);
+        let most = match self.logs.separate_dram() {
+            Some(dram) => {
+                (self.logs.budget.limit() as f64 / record).min(dram.limit() as f64 / slot)
+            }
+            None => self.logs.budget.limit() as f64 / (record + slot),
+        };
+        self.rows_for(most, TIGHT_LOAD)
     }
 
     /// Adds a quarter to the rows, or less if the budget will be full before they are.
@@ -202,7 +244,7 @@ impl Engine {
     }
 
     fn grow_if_worthwhile(&self, rows: usize) -> bool {
-        let at_hand = |bytes| Ok(self.logs.budget.charge(bytes as u64, None));
+        let at_hand = |bytes| Ok(self.logs.dram.charge(bytes as u64, None));
         self.load() >= GROW_LOAD
             && self.final_rows() > rows
             && matches!(self.grow(rows, at_hand), Ok(true))
@@ -237,7 +279,7 @@ impl Engine {
             return displace(DEEP).then_some(()).ok_or_else(colliding);
         }
         let wait = |bytes| {
-            progress.obtain(&self.logs.budget, Need::bytes(bytes), |charge| {
+            progress.obtain(&self.logs.dram, Need::bytes(bytes), |charge| {
                 Ok(charge(bytes as u64).then_some(true))
             })
         };

@@ -28,6 +28,17 @@ pub(super) fn run(engine: &Engine) {
             budget.new_round();
         }
 
+        // With pools, only the index and transfers can give memory back.
+        if let Some(dram) = logs.separate_dram()
+            && let (round, Some((number, need))) = (dram.round(), dram.oldest())
+        {
+            if dram.available() >= need.bytes || engine.shrink_index(true) {
+                dram.wake_waiters();
+            } else if !dram.awaits_transfer(0) {
+                dram.refuse(number, round);
+            }
+        }
+
         if last_second.elapsed() >= QUIET {
             let writes = engine.total(Count::Writes);
             engine.quiet.store(writes == last_writes, Relaxed);

@@ -5,6 +5,7 @@ use super::log::{HeadId, Logs};
 use super::pass::Hand;
 use super::space::Need;
 use nibble_compactor::{Demand, Log, SegmentId, State, Survey, Treatment, Usage};
+use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::record::Expiry;
 use nibble_numa::{SocketId, Stamp};
 use std::sync::Arc;
@@ -25,18 +26,35 @@ pub(super) struct Keeper {
     hand: Hand,
 }
 
+/// Wins back the reserve of a full pool that crashed while that was in use.
+fn finish_pass(logs: &Logs, socket: SocketId, hand: &mut Hand) -> Result<SegmentId> {
+    let victim = logs.resume_pass(socket).ok_or_else(|| {
+        let message =
+            format!("{:?} has no room for compaction; raise --pmem-size", logs.pool(socket).1.path);
+        Error::new(ErrorKind::Full, message)
+    })?;
+    let mut done = 0;
+    while logs.usage(victim).live() > 0 {
+        let before = done;
+        done = hand.advance(victim, before, Treatment::Keep).0;
+        assert!(done > before, "the survivors have room");
+    }
+    logs.wipe_segment(victim);
+    Ok(victim)
+}
+
 impl Keeper {
-    pub fn new(engine: Arc<Engine>, socket: SocketId) -> Self {
-        assert!(engine.logs.budget.charge(engine.logs.plan.segment as u64, None));
-        let spare = Some(engine.logs.take_segment(socket).0);
-        Self {
-            hand: Hand::new(engine.clone(), socket),
-            engine,
-            socket,
-            spare,
-            starved: None,
-            round: 0,
-        }
+    /// No other thread may be at work on the store yet.
+    pub fn new(engine: Arc<Engine>, socket: SocketId) -> Result<Self> {
+        let mut hand = Hand::new(engine.clone(), socket);
+        let spare = match engine.logs.take_segment_on(socket) {
+            Some((segment, _)) => {
+                engine.logs.budget.overdraw(engine.logs.plan.segment as u64);
+                segment
+            }
+            None => finish_pass(&engine.logs, socket, &mut hand)?,
+        };
+        Ok(Self { hand, engine, socket, spare: Some(spare), starved: None, round: 0 })
     }
 
     fn logs(&self) -> &Logs {
@@ -74,11 +92,9 @@ impl Keeper {
         let (logs, leased) = (self.logs(), self.engine.leases.pinned().1);
         let reserves = logs.plan.capacities.len() * logs.plan.segment;
         if logs.plan.evicts {
-            let fixed = reserves + logs.plan.segment + leased;
-            return logs
-                .budget
-                .limit()
-                .saturating_sub(fixed as u64 + logs.headroom.connection_bytes());
+            let connections = logs.memory.log().map_or(0, |_| logs.headroom.connection_bytes());
+            let fixed = (reserves + logs.plan.segment + leased) as u64 + connections;
+            return logs.budget.limit().saturating_sub(fixed);
         }
         let segments = logs.plan.sockets().flat_map(|socket| logs.segments_of(socket));
         let winnable = |usage: &Usage| match usage.state() {
@@ -154,6 +170,19 @@ impl Log for Keeper {
         self.engine.ages.iter().map(|age| age.load(Relaxed)).max().unwrap_or(0)
     }
 
+    fn unwanted(&mut self) -> Option<SegmentId> {
+        let (logs, segment) = (&self.engine.logs, self.logs().take_unwanted(self.socket)?);
+        if self.spare == Some(segment) {
+            self.spare = Some(logs.exchange_block(self.socket, segment));
+            return None;
+        }
+        logs.heads_in(segment).for_each(|head| logs.close(head, true));
+        self.close_heads(false, |head, _, _| {
+            logs.head(head).tip().is_some_and(|tip| tip.0 == segment)
+        });
+        Some(segment).filter(|&segment| logs.usage(segment).state() == State::Sealed)
+    }
+
     fn condemn(&mut self, segment: SegmentId) -> bool {
         let logs = self.logs();
         if logs.plan.evicts {
@@ -215,7 +244,9 @@ impl Log for Keeper {
                     Demand::Starved if logs.plan.evicts => true,
                     Demand::Starved => usage.dead() > 0 || wants_budget && head != survivors,
                     Demand::Low => logs.plan.evicts && usage.attached() >= logs.plan.segment,
-                    Demand::Idle => usage.dead() > 0 && usage.dead() * 2 >= used,
+                    Demand::Idle => {
+                        usage.dead() > 0 && usage.dead() * 2 >= used - logs.plan.first_record
+                    }
                     Demand::Calm => false,
                 }
         });

@@ -1,16 +1,16 @@
 //! Leases: values that stay in place for as long as any process has a view of them.
 //!
-//! For each view, the daemon opens the log anew, puts an open-file-description lock on the value's
-//! first byte, and sends the descriptor to the client, which maps the value through it. The kernel
-//! drops the lock with the last mapping, in whichever process that is and however it ends.
+//! For each view, the daemon opens the log anew, puts a lock on the value's bytes, and sends the
+//! descriptor to the client, which maps the value through it. The kernel drops the lock with the last
+//! mapping. In a pool, it outlasts the daemon.
 
 use super::log::{Logs, Pin, Unit};
 use nibble_layout::Offset;
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nix::fcntl::{FcntlArg, fcntl};
+use nibble_numa::loan;
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 /// The most values that can be leased at once. The kernel keeps a file's locks in a plain list.
@@ -32,16 +32,6 @@ pub(crate) struct Leases {
     table: Mutex<Table>,
 }
 
-fn first_byte(at: Offset, kind: i32) -> libc::flock {
-    libc::flock {
-        l_type: kind as i16,
-        l_whence: libc::SEEK_SET as i16,
-        l_start: at.0 as i64,
-        l_len: 1,
-        l_pid: 0,
-    }
-}
-
 impl Leases {
     pub fn new(limit: usize) -> Self {
         Self { limit, table: Mutex::default() }
@@ -51,27 +41,32 @@ impl Leases {
         self.table.lock().expect("no holder panics")
     }
 
-    /// Keeps `pin` until the returned descriptor, its copies and its mappings are all gone.
-    pub fn grant(&self, logs: &Logs, pin: Pin) -> Result<OwnedFd> {
+    /// Keeps `pin` until the returned descriptor, its copies and its mappings are all gone. Also
+    /// returns where the value lies in that file.
+    pub fn grant(&self, logs: &Logs, pin: Pin) -> Result<(OwnedFd, usize)> {
         let mut table = self.table();
         if self.admit(&table, &pin).is_err() {
             table.reap(logs, false);
             self.admit(&table, &pin)?;
         }
-        let file = logs
-            .memory
-            .log()
-            .open_read_only()
-            .map_err(|cause| Error::os("open the log for a view", cause))?;
-        fcntl(&file, FcntlArg::F_OFD_SETLK(&first_byte(pin.at(), libc::F_RDLCK)))
-            .map_err(|cause| Error::os("lock a value for a view", cause))?;
-        let unit = pin.unit();
-        if table.values.insert(pin.at(), pin).is_none() {
-            let values = table.units.entry(unit).or_default();
-            *values += 1;
-            table.pinned += if *values == 1 { unit.len } else { 0 };
+        let (file, start) = logs.memory.file_at(pin.at());
+        let lent = loan::lend(file, start..start + pin.bytes().len())
+            .map_err(|cause| Error::os("lend a value for a view", cause))?;
+        table.insert(pin);
+        Ok((lent, start))
+    }
+
+    /// Keeps the values of which clients of an earlier run still have views.
+    pub fn restore(&self, logs: &Arc<Logs>) -> Result<()> {
+        for (range, file) in logs.memory.log_files() {
+            // The first byte is lent to every client that maps the file.
+            let views = loan::all(file, 1..range.len())
+                .map_err(|cause| Error::os("look for views", cause))?;
+            let pins =
+                views.into_iter().map(|view| range.start + view.start..range.start + view.end);
+            pins.filter_map(|view| logs.restore_pin(view)).for_each(|pin| self.table().insert(pin));
         }
-        Ok(file)
+        Ok(())
     }
 
     fn admit(&self, table: &Table, pin: &Pin) -> Result<()> {
@@ -102,6 +97,15 @@ impl Leases {
 }
 
 impl Table {
+    fn insert(&mut self, pin: Pin) {
+        let unit = pin.unit();
+        if self.values.insert(pin.at(), pin).is_none() {
+            let values = self.units.entry(unit).or_default();
+            *values += 1;
+            self.pinned += if *values == 1 { unit.len } else { 0 };
+        }
+    }
+
     fn reap(&mut self, logs: &Logs, urgent: bool) -> bool {
         let start = Instant::now();
         // A short table is quick to look through, so no view is refused for one that has ended.
@@ -110,9 +114,8 @@ impl Table {
         }
         let before = self.values.len();
         self.values.retain(|&at, pin| {
-            let mut lock = first_byte(at, libc::F_WRLCK);
-            let asked = fcntl(logs.memory.log().descriptor(), FcntlArg::F_OFD_GETLK(&mut lock));
-            let held = asked.is_err() || i32::from(lock.l_type) != libc::F_UNLCK;
+            let (file, start) = logs.memory.file_at(at);
+            let held = !matches!(loan::find(file, start..start + 1), Ok(None));
             if !held && let Some(values) = self.units.get_mut(&pin.unit()) {
                 *values -= 1;
                 if *values == 0 {

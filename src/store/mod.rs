@@ -2,6 +2,7 @@
 
 mod api;
 mod counters;
+mod defragment;
 mod engine;
 mod entry;
 mod growth;
@@ -13,10 +14,15 @@ mod memory;
 mod ops;
 mod options;
 mod pass;
+mod pinned;
 mod plan;
+#[cfg(test)]
+mod power_loss;
+mod recovery;
 mod relief;
 mod run;
 mod scan;
+mod site;
 mod space;
 mod stats;
 
@@ -27,5 +33,7 @@ pub(crate) use engine::{Engine, spawn};
 pub(crate) use log::{Draft, Pin};
 pub(crate) use memory::random;
 pub(crate) use ops::Sink;
+pub(crate) use options::Watch;
+pub(crate) use plan::Plan;
 pub(crate) use run::Batch;
 pub(crate) use space::{Charge, Halt, Progress, Term};

@@ -48,13 +48,13 @@ impl Attempt<'_> {
     #[inline(always)]
     pub fn apply<S: Sink>(
         &mut self,
-        entry: &mut Entry<'_>,
+        entry: &mut Entry<'_, '_>,
         request: &Request<'_>,
         sink: &mut S,
     ) -> Result<(), Stall> {
         let present = entry.record().is_some();
         let expiry = || request.number.map_or(Expiry::NEVER, Expiry::after);
-        let as_expected = |entry: &Entry<'_>| {
+        let as_expected = |entry: &Entry<'_, '_>| {
             request.expected.is_none_or(|expected| entry.value() == Some(expected))
         };
         let answer = match request.code {
@@ -81,7 +81,7 @@ impl Attempt<'_> {
 
     fn get<S: Sink>(
         &mut self,
-        entry: &mut Entry<'_>,
+        entry: &mut Entry<'_, '_>,
         code: Code,
         sink: &mut S,
     ) -> Result<(), Stall> {
@@ -99,7 +99,7 @@ impl Attempt<'_> {
     #[inline(always)]
     fn put(
         &mut self,
-        entry: &mut Entry<'_>,
+        entry: &mut Entry<'_, '_>,
         value: &[u8],
         expiry: Expiry,
     ) -> Result<Answer<'static>, Stall> {
@@ -118,7 +118,7 @@ impl Attempt<'_> {
     #[inline(never)]
     fn put_elsewhere(
         &mut self,
-        entry: &mut Entry<'_>,
+        entry: &mut Entry<'_, '_>,
         value: &[u8],
         expiry: Expiry,
     ) -> Result<(), Stall> {
@@ -126,7 +126,7 @@ impl Attempt<'_> {
     }
 
     #[inline(never)]
-    fn increment(&mut self, entry: &mut Entry<'_>, by: i64) -> Result<Answer<'static>, Stall> {
+    fn increment(&mut self, entry: &mut Entry<'_, '_>, by: i64) -> Result<Answer<'static>, Stall> {
         let refuse =
             |why: &str| Error::new(ErrorKind::NotAnInteger, format!("cannot increment: {why}"));
         let old = entry.value().map_or(Some(0), parse_integer);
@@ -137,7 +137,7 @@ impl Attempt<'_> {
     }
 
     #[inline(never)]
-    fn append(&mut self, entry: &mut Entry<'_>, more: &[u8]) -> Result<Answer<'static>, Stall> {
+    fn append(&mut self, entry: &mut Entry<'_, '_>, more: &[u8]) -> Result<Answer<'static>, Stall> {
         let old = entry.value().unwrap_or_default();
         let (kept, len) = (old.len(), old.len() + more.len());
         limits::check(0, len)?;
@@ -145,7 +145,7 @@ impl Attempt<'_> {
             entry.write(kept, more, entry.expiry(), self.head)?;
         } else if let Some(streamed) = self.streamed.filter(|_| kept == 0) {
             entry.adopt(streamed, entry.expiry(), self.head)?;
-        } else if !entry.extend_extent(more) {
+        } else if !entry.extend_extent(more, self.head)? {
             // What an earlier try left in a draft may be out of date.
             let draft = self.draft.as_mut().filter(|draft| draft.extent().capacity as usize >= len);
             let draft = draft.ok_or(Stall::Draft(len))?;
@@ -159,7 +159,11 @@ impl Attempt<'_> {
     }
 
     #[inline(never)]
-    fn expire(&mut self, entry: &mut Entry<'_>, expiry: Expiry) -> Result<Answer<'static>, Stall> {
+    fn expire(
+        &mut self,
+        entry: &mut Entry<'_, '_>,
+        expiry: Expiry,
+    ) -> Result<Answer<'static>, Stall> {
         if expiry.has_passed() {
             entry.remove();
         } else {

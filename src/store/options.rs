@@ -1,8 +1,11 @@
 //! The settings of a store.
 
+use crate::pool::{Meter, Watcher};
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::HashKind;
 use nibble_numa::{Topology, host};
+use std::path::PathBuf;
+use std::sync::Arc;
 
 /// How to open a [`Store`](super::Store).
 #[derive(Clone, Debug, Default)]
@@ -11,11 +14,24 @@ pub struct Options {
     pub(crate) hash: HashKind,
     pub(crate) evict: bool,
     pub(crate) lease_limit: Option<u64>,
+    pub(crate) pools: Vec<PathBuf>,
+    pub(crate) pool_size: Option<u64>,
+    pub(crate) watcher: Watch,
     /// The part of the budget that the process around the store takes.
     pub(crate) process_bytes: u64,
     /// The part that data leaves to connections, so that a full store can still be reached.
     pub(crate) headroom: u64,
     pub(crate) tuning: Tuning,
+}
+
+/// Who is told how recovery is getting on.
+#[derive(Clone, Default)]
+pub(crate) struct Watch(pub Option<Arc<Watcher>>);
+
+impl std::fmt::Debug for Watch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Watch").finish_non_exhaustive()
+    }
 }
 
 impl Options {
@@ -43,6 +59,21 @@ impl Options {
         self
     }
 
+    /// Keeps the data in a pool in `folder`, which is made if it is missing. Every write is then
+    /// durable before it returns or is seen, and `memory` bounds the index alone. Call it once for
+    /// each pool, up to 64 times. If a write cannot be made durable, the process is aborted.
+    pub fn pmem(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.pools.push(folder.into());
+        self
+    }
+
+    /// The size of each pool, in bytes, all of which is set aside at once. The default is `memory`.
+    /// A pool that has another size is resized, if its data fits.
+    pub fn pmem_size(mut self, bytes: u64) -> Self {
+        self.pool_size = Some(bytes);
+        self
+    }
+
     #[doc(hidden)]
     pub fn tuning(mut self, tuning: Tuning) -> Self {
         self.tuning = tuning;
@@ -54,6 +85,14 @@ impl Options {
         Ok(made_up
             .map_err(|why| Error::new(ErrorKind::InvalidInput, why))?
             .unwrap_or_else(Topology::detect))
+    }
+
+    pub(crate) fn pool_bytes(&self) -> u64 {
+        self.pool_size.unwrap_or_else(|| self.budget())
+    }
+
+    pub(crate) fn meter(&self) -> Meter<'_> {
+        Meter { watcher: self.watcher.0.as_deref() }
     }
 
     pub(crate) fn budget(&self) -> u64 {
@@ -74,12 +113,14 @@ pub struct Tuning {
     pub socket_bytes: Option<u64>,
     /// The address space for one socket's extents.
     pub extent_space: Option<usize>,
-    /// A synthetic topology, in hwloc's notation.
+    /// A synthetic topology, in hwloc's notation, or an XML file of hwloc's.
     pub topology: Option<String>,
     /// The layout version that the daemon announces.
     pub layout: Option<u32>,
     /// After how many milliseconds the daemon drops a stalled transfer.
     pub stall_millis: Option<u64>,
+    /// Whether pools use flush instructions even without DAX, where that makes nothing durable.
+    pub flush: bool,
 }
 
 impl std::str::FromStr for Tuning {
@@ -99,6 +140,7 @@ impl std::str::FromStr for Tuning {
                 "topology" => tuning.topology = Some(value.into()),
                 "layout" => tuning.layout = Some(number()? as u32),
                 "stall_millis" => tuning.stall_millis = Some(number()?),
+                "flush" => tuning.flush = number()? != 0,
                 _ => return Err(format!("unknown setting {name:?}")),
             }
         }

@@ -4,6 +4,7 @@ use super::Engine;
 use super::counters::Count;
 use super::entry::{Entry, Stall};
 use super::log::{HeadId, Logs};
+use super::pinned::{MAX_KEYS, Pinned};
 use nibble_compactor::{Origin, SegmentId, Treatment};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::{Expiry, Record};
@@ -42,10 +43,17 @@ impl Hand {
         treatment: Treatment,
     ) -> (usize, bool) {
         let end = self.read(segment, from, treatment);
-        self.treat_all(treatment).map_or((end, false), |(record, stall)| {
-            let done = record.at.0 - self.logs().plan.start_of(segment).0;
-            (done as usize, matches!(stall, Some(Stall::Head(_))))
-        })
+        let (logs, start) = (self.logs(), self.logs().plan.start_of(segment));
+        let mut pinned = logs.pin_at(logs.epochs.read_clock(), logs.survivors_of(self.socket));
+        let (done, needs_room) =
+            self.treat_all(&mut pinned, treatment).map_or((end, false), |(record, stall)| {
+                ((record.at.0 - start.0) as usize, matches!(stall, Some(Stall::Head(_))))
+            });
+        let empties = !matches!(treatment, Treatment::Sweep | Treatment::EvictExtent);
+        if let Some(pending) = pinned.pending.as_mut().filter(|_| empties && done > from) {
+            pending.transaction.drain(start, start + done);
+        }
+        (done, needs_room)
     }
 
     /// Parses the next records of a segment, and lists those to be treated.
@@ -53,16 +61,21 @@ impl Hand {
     fn read(&mut self, segment: SegmentId, from: usize, treatment: Treatment) -> usize {
         let (logs, image) = (&self.engine.logs, self.engine.image());
         let (log, usage, now) = (image.log(), logs.usage(segment), Expiry::now());
+        let (pools, start) = (logs.memory.pools(), logs.plan.start_of(segment));
+        // In a pool, what lies before the first record that counts was never verified.
+        let from =
+            pools.and_then(|pools| pools.fill_of(start)).map_or(from, |fill| fill.start).max(from);
         let (mut next, end, mut earliest) =
             (from, usage.end().min(from + STRETCH_BYTES), Expiry::NEVER);
+        let most = pools.map_or(STRETCH, |_| MAX_KEYS);
         self.records.clear();
-        while next < end && self.records.len() < STRETCH {
-            let record = Record::read(log, logs.plan.start_of(segment) + next)
-                .expect("a segment holds records");
+        while next < end && self.records.len() < most {
+            let record = Record::read(log, start + next).expect("a segment holds records");
             next += logs.plan.span(record.header.size());
             log.prefetch(record.at + 1024);
             // The field may be changing. Its writer then notes the expiry too.
             match record.expiry(log) {
+                _ if pools.is_some_and(|pools| !pools.is_live(record.at)) => {}
                 Some(expiry) if treatment == Treatment::Sweep && expiry > now => {
                     earliest = earliest.min(expiry)
                 }
@@ -85,7 +98,7 @@ impl Hand {
     #[inline(always)]
     fn treat_one(
         &self,
-        entry: &mut Entry<'_>,
+        entry: &mut Entry<'_, '_>,
         survivors: HeadId,
         treatment: Treatment,
     ) -> Result<bool, Stall> {
@@ -96,7 +109,7 @@ impl Hand {
         if treatment == Treatment::EvictUnused && usage.origin() == Origin::Survivors {
             let bytes =
                 record.header.size() + entry.extent().map_or(0, |extent| extent.capacity as usize);
-            let weight = (bytes as f64 * 64.0 / logs.plan.budget as f64).min(0.5);
+            let weight = (bytes as f64 * 64.0 / logs.plan.log_budget as f64).min(0.5);
             self.reuse.set(self.reuse.get() * (1.0 - weight) + f64::from(used) * weight);
         }
         match treatment {
@@ -120,9 +133,13 @@ impl Hand {
     }
 
     /// Treats the stretch. If it must stop early, returns the first record not treated, and why.
-    fn treat_all(&self, treatment: Treatment) -> Option<(Record, Option<Stall>)> {
+    fn treat_all<'a>(
+        &'a self,
+        pinned: &mut Pinned<'a>,
+        treatment: Treatment,
+    ) -> Option<(Record, Option<Stall>)> {
         let (logs, image) = (self.logs(), self.engine.image());
-        let (guard, survivors) = (logs.epochs.pin(), logs.survivors_of(self.socket));
+        let survivors = pinned.head;
         let mut buckets: Vec<_> =
             self.records.iter().map(|&(_, hash)| image.index().sight(hash).bucket()).collect();
         buckets.iter().for_each(|bucket| bucket.touch());
@@ -145,7 +162,7 @@ impl Hand {
                 continue;
             }
             let accept = |at| Record::read(image.log(), is_ours(at)?);
-            match Entry::with_record(logs, &guard, hash, accept, |entry| {
+            match Entry::with_record(logs, pinned, hash, accept, |entry| {
                 self.treat_one(entry, survivors, treatment)
             }) {
                 Ok(freed_extent) => enough = freed_extent,

@@ -1,12 +1,11 @@
 //! Gets a stalled operation what it lacks. The caller holds no lock and no epoch.
 
 use super::Engine;
-use super::entry::{Entry, Stall};
+use super::defragment::Piece;
+use super::entry::Stall;
 use super::log::{Draft, HeadId};
 use super::space::{Halt, Need, Progress};
-use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::limits::MAX_VALUE_LEN;
-use nibble_layout::record::Record;
 use nibble_layout::wire::request::Request;
 use nibble_numa::SocketId;
 
@@ -25,7 +24,17 @@ impl Engine {
             Stall::Frozen | Stall::Global => return Err(Halt::Busy),
             Stall::Failed(error) => return Err(error.into()),
             Stall::Crowded => self.make_slot(self.image().hash(request.key), progress)?,
-            Stall::Head(span) => progress.borrowed = Some(self.logs.refill(head, span, progress)?),
+            Stall::Head(span) => {
+                progress.borrowed = self.logs.refill(head, span, progress)?;
+                if progress.borrowed.is_none() {
+                    return Err(self.after_defragmenting(
+                        self.defragment(Piece::Segment),
+                        span,
+                        progress,
+                    ));
+                }
+                progress.blocked_since = None;
+            }
             Stall::Stage => {
                 let mut draft = self.draft(socket, value.len(), progress)?;
                 draft.fill(value)?;
@@ -50,48 +59,32 @@ impl Engine {
         len: usize,
         progress: &mut Progress,
     ) -> Result<Draft, Halt> {
-        let capacity = len.next_multiple_of(self.logs.plan.page);
-        progress.obtain(&self.logs.budget, Need::bytes(capacity), |charge| {
-            if !charge(capacity as u64) {
-                return Ok(None);
-            }
-            self.logs.take_extent(socket, capacity).map(Some).ok_or_else(|| {
-                let halt = self.defragment(capacity);
-                self.logs.budget.release(capacity as u64);
-                halt
-            })
-        })
-    }
-
-    /// The budget has room for `len` bytes and no arena has it in one piece. Slides one extent into
-    /// the gap before it, with that room as scratch space, so that the gaps come together.
-    #[cold]
-    fn defragment(&self, len: usize) -> Halt {
-        let (logs, log) = (&*self.logs, self.image().log());
-        logs.make_resident_fit();
-        for socket in logs.plan.sockets() {
-            if !logs.settle_arena(socket) || logs.has_extent_space(socket, len) {
-                return Halt::Busy;
-            }
-            if let Some((extent, hash)) = logs.first_movable_extent(socket) {
-                let owns =
-                    |record: &Record| record.extent(log).is_some_and(|found| found.at == extent);
-                let guard = logs.epochs.pin();
-                let _ = Entry::with_record(
-                    logs,
-                    &guard,
-                    hash,
-                    |at| Record::read(log, at).filter(owns),
-                    |entry| {
-                        entry.slide_extent(len);
-                        Ok(())
-                    },
-                );
-                return Halt::Busy;
-            }
+        let (logs, capacity) = (&self.logs, len.next_multiple_of(self.logs.plan.page));
+        if logs.memory.pools().is_some()
+            && logs.plan.capacities.iter().all(|&pool| pool < capacity as u64)
+        {
+            return Err(logs.budget.refusal(Need::bytes(capacity)).into());
         }
-        let message =
-            format!("no room for {len} bytes in one piece: views hold the values in between");
-        Error::new(ErrorKind::Full, message).into()
+        // A value lies in one pool, while in memory a socket can hold more than its share.
+        let lacking =
+            || logs.memory.pools().and_then(|_| logs.need_on(logs.plan.sockets(), capacity));
+        let need = lacking();
+        let taken =
+            progress.obtain(&logs.budget, need.unwrap_or(Need::bytes(capacity)), |charge| {
+                if lacking() != need {
+                    return Err(Halt::Busy);
+                } else if need.is_some() || !charge(capacity as u64) {
+                    return Ok(None);
+                }
+                Ok(Some(logs.take_extent(socket, capacity).ok_or_else(|| {
+                    let stepped = self.defragment(Piece::Extent(capacity));
+                    logs.budget.release(capacity as u64);
+                    stepped
+                })))
+            })?;
+        let draft =
+            taken.map_err(|stepped| self.after_defragmenting(stepped, capacity, progress))?;
+        progress.blocked_since = None;
+        Ok(draft)
     }
 }

@@ -1,12 +1,11 @@
 //! Runs batches of requests: in stages, a group under one epoch, and without ever waiting.
 
 use super::Engine;
-use super::counters::Counters;
 use super::entry::{Entry, Stall};
-use super::log::{Draft, HeadId};
+use super::log::Draft;
 use super::ops::{Attempt, Sink};
+use super::pinned::Pinned;
 use super::space::{Halt, Progress};
-use nibble_compactor::Guard;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Sighting;
@@ -34,12 +33,6 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// A pinned thread, with its head. One reading of the clock gives both.
-struct Pinned<'a> {
-    guard: Guard<'a, Counters>,
-    head: HeadId,
-}
-
 impl Engine {
     /// Runs the batch until it ends, the sink is full, or a request must wait. A request that fails
     /// gives the sink an error, so the result is never [`Halt::Failed`].
@@ -59,8 +52,8 @@ impl Engine {
             image.index().sight(hash).bucket().prefetch();
         }
         while batch.done < batch.requests.len() {
-            let pinned = self.pin(batch, progress);
-            match self.run_one(&pinned, batch, &image.index().sight(hash), progress, sink) {
+            let mut pinned = self.pin(batch, progress);
+            match self.run_one(&mut pinned, batch, &image.index().sight(hash), progress, sink) {
                 Ok(()) => batch.done += 1,
                 Err(stall) => self.unstall(pinned, stall, batch, progress, sink)?,
             }
@@ -87,7 +80,7 @@ impl Engine {
                 if stale {
                     sighting = image.index().sight(sighting.hash());
                 }
-                match self.run_one(&pinned, batch, &sighting, progress, sink) {
+                match self.run_one(&mut pinned, batch, &sighting, progress, sink) {
                     Ok(()) => batch.done += 1,
                     Err(stall) => {
                         self.unstall(pinned, stall, batch, progress, sink)?;
@@ -101,21 +94,20 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn pin(&self, batch: &mut Batch<'_>, progress: &Progress) -> Pinned<'_> {
+    fn pin(&self, batch: &mut Batch<'_>, progress: &mut Progress) -> Pinned<'_> {
         let logs = &*self.logs;
-        let guard =
-            logs.epochs.pin_at(batch.reading.take().unwrap_or_else(|| logs.epochs.read_clock()));
-        let head = progress
-            .socket
-            .map_or(logs.head_of(guard.core), |socket| logs.head_on(socket, guard.core));
-        Pinned { guard, head }
+        // One reading of the clock gives both the epoch and the head.
+        let reading @ (_, core) = batch.reading.take().unwrap_or_else(|| logs.epochs.read_clock());
+        let own =
+            || progress.socket.map_or(logs.head_of(core), |socket| logs.head_on(socket, core));
+        logs.pin_at(reading, progress.borrowed.take().unwrap_or_else(own))
     }
 
     /// Tries the next request of the batch.
     #[inline(always)]
-    fn run_one(
-        &self,
-        pinned: &Pinned<'_>,
+    fn run_one<'a>(
+        &'a self,
+        pinned: &mut Pinned<'a>,
         batch: &Batch<'_>,
         sighting: &Sighting<'_>,
         progress: &mut Progress,
@@ -130,6 +122,7 @@ impl Engine {
         let is_plain_put =
             request.code == Code::Put && request.number.is_none() && progress.socket.is_none();
         if is_plain_put
+            && pinned.pending.is_none()
             && Entry::overwrite(&self.logs, &pinned.guard, sighting, request.key, request.value)
         {
             sink.answer(Answer::Flag(true));
@@ -141,9 +134,9 @@ impl Engine {
     }
 
     #[inline(never)]
-    fn run_locked(
-        &self,
-        pinned: &Pinned<'_>,
+    fn run_locked<'a>(
+        &'a self,
+        pinned: &mut Pinned<'a>,
         batch: &Batch<'_>,
         hash: Hash,
         progress: &mut Progress,
@@ -151,15 +144,14 @@ impl Engine {
     ) -> Result<(), Stall> {
         let (logs, request) = (&self.logs, &batch.requests[batch.done]);
         self.admit(request)?;
-        let head = progress.borrowed.take().unwrap_or(pinned.head);
         let mut attempt = Attempt {
             logs,
-            head,
+            head: pinned.head,
             socket: progress.socket,
             streamed: batch.streamed,
             draft: &mut progress.draft,
         };
-        Entry::with_key(logs, &pinned.guard, (hash, request.key), |entry| {
+        Entry::with_key(logs, pinned, (hash, request.key), |entry| {
             attempt.apply(entry, request, sink)
         })
     }

@@ -4,6 +4,7 @@ use super::Engine;
 use super::counters::Count;
 use nibble_compactor::State;
 use nibble_layout::stats::Stats;
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Engine {
@@ -23,7 +24,7 @@ impl Engine {
             ("keys", self.total(Count::Keys)),
             ("live_bytes", self.total(Count::Payload)),
             ("budget_bytes", plan.budget),
-            ("used_bytes", plan.budget - budget.available()),
+            ("used_bytes", plan.budget - logs.dram.limit() + logs.dram.used()),
             ("dead_bytes", plan.sockets().map(dead_on).sum()),
             ("cached_bytes", budget.cached()),
             ("index_bytes", self.index_bytes() as u64),
@@ -36,7 +37,7 @@ impl Engine {
             ("lease_limit_bytes", self.leases.limit as u64),
             ("writes", self.total(Count::Writes)),
             ("writes_in_place", self.total(Count::InPlace)),
-            ("writer_stalls", budget.stalls.load(Relaxed)),
+            ("writer_stalls", logs.budgets().map(|budget| budget.stalls.load(Relaxed)).sum()),
             ("appended_bytes", self.total(Count::Appended)),
             ("copied_bytes", self.total(Count::Copied)),
             ("segments_reclaimed", self.reclaimed.load(Relaxed)),
@@ -45,9 +46,17 @@ impl Engine {
         ] {
             stats.add(name, value);
         }
-        for (id, socket) in plan.sockets().zip(logs.topology.sockets()) {
-            stats.add(format!("node{}_used_bytes", socket.node), logs.used_on(id));
-            stats.add(format!("node{}_dead_bytes", socket.node), dead_on(id));
+        if logs.memory.pools().is_some() {
+            stats.add("pool_bytes", budget.limit());
+            stats.add("pool_used_bytes", budget.used());
+        }
+        for node in BTreeSet::from_iter(plan.sites.iter().map(|site| site.node)) {
+            let own = || plan.sockets().filter(|socket| plan.sites[socket.0].node == node);
+            stats.add(
+                format!("node{node}_used_bytes"),
+                own().map(|socket| logs.used_on(socket)).sum(),
+            );
+            stats.add(format!("node{node}_dead_bytes"), own().map(dead_on).sum());
         }
         stats
     }

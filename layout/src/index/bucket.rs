@@ -80,15 +80,22 @@ impl Bucket {
     pub(super) fn lock(&self) -> Word {
         let mut backoff = Backoff::default();
         loop {
-            let word = self.word.load(Relaxed) & !Word::LOCKED;
-            // Pairs with the release in `unlock`.
-            if self.word.compare_exchange(word, word | Word::LOCKED, Acquire, Relaxed).is_ok() {
-                // Pairs with the fence in `Probe::holds`.
-                fence(Release);
-                return Word(word);
+            match self.try_lock() {
+                Some(word) => return word,
+                None => backoff.wait(),
             }
-            backoff.wait();
         }
+    }
+
+    /// The same, unless the lock is taken.
+    #[inline(always)]
+    pub(super) fn try_lock(&self) -> Option<Word> {
+        let word = self.word.load(Relaxed) & !Word::LOCKED;
+        // Pairs with the release in `unlock`.
+        self.word.compare_exchange(word, word | Word::LOCKED, Acquire, Relaxed).ok()?;
+        // Pairs with the fence in `Probe::holds`.
+        fence(Release);
+        Some(Word(word))
     }
 
     #[inline(always)]

@@ -92,6 +92,11 @@ impl<'a> Home<'a> {
         Locked { home: self, word: self.bucket.lock() }
     }
 
+    #[inline(always)]
+    pub(super) fn try_lock(self) -> Option<Locked<'a>> {
+        Some(Locked { word: self.bucket.try_lock()?, home: self })
+    }
+
     pub(super) fn make_room(&self, effort: usize, is_current: impl Fn() -> bool) -> bool {
         let away = self.column.away_row(self.row, self.tag.class());
         self.column.make_room([self.row, away], effort, is_current)

@@ -147,6 +147,13 @@ impl<'a> Index<'a> {
         }
     }
 
+    /// The same without waiting: it returns `None` too if any thread has the lock, this one included.
+    #[inline(always)]
+    pub fn try_lock(&self, hash: Hash) -> Option<Locked<'a>> {
+        let (partition, state, home) = self.locate(hash);
+        (!state.is_frozen()).then(|| home.try_lock())?.filter(|_| partition.state() == state)
+    }
+
     /// Tries to free a slot for `hash` by moving other entries, looking at up to `effort` buckets.
     /// Returns whether another try at inserting is worth it. The caller must hold no lock.
     pub fn make_room(&self, hash: Hash, effort: usize) -> bool {

@@ -18,6 +18,8 @@ pub(super) struct Arena {
     clean: Ranges,
     /// Free, and perhaps resident.
     dirty: Ranges,
+    /// Whether its pages are a pool's, which are never given back. All free ones then count as clean.
+    in_pool: bool,
     /// Ranges that a thread has taken out of both sets to give their pages back.
     purging: usize,
     taken: BTreeMap<usize, Taken>,
@@ -27,7 +29,40 @@ impl Arena {
     pub fn new(space: Range<usize>) -> Self {
         let mut clean = Ranges::default();
         clean.insert(space);
-        Self { clean, dirty: Ranges::default(), purging: 0, taken: BTreeMap::new() }
+        Self { clean, dirty: Ranges::default(), in_pool: false, purging: 0, taken: BTreeMap::new() }
+    }
+
+    pub fn in_pool(space: Range<usize>) -> Self {
+        Self { in_pool: true, ..Self::new(space) }
+    }
+
+    /// Enters an extent that an earlier run made. Returns false if its pages are not free.
+    pub fn restore(&mut self, pages: Range<usize>, owner: Option<Hash>) -> bool {
+        let is_free = self.clean.cut(pages.clone());
+        if is_free {
+            self.taken.insert(pages.start, Taken { len: pages.len(), owner, holds: 0 });
+        }
+        is_free
+    }
+
+    /// The size of the extent at `start`, if there is one.
+    pub fn capacity(&self, start: usize) -> Option<usize> {
+        self.taken.get(&start).map(|taken| taken.len)
+    }
+
+    /// Adds free space.
+    pub fn extend(&mut self, space: Range<usize>) {
+        self.clean.insert(space);
+    }
+
+    /// Takes `space` away, if it is free.
+    pub fn give_up(&mut self, space: Range<usize>) -> bool {
+        self.clean.cut(space)
+    }
+
+    /// How many free bytes end at `end`.
+    pub fn free_before(&self, end: usize) -> usize {
+        self.clean.ending_at(end).map_or(0, |gap| gap.len())
     }
 
     /// Takes `len` bytes with one hold on them. Also says whether they were dirty.
@@ -46,19 +81,19 @@ impl Arena {
         self.get(start).holds += 1;
     }
 
-    /// Ends a hold. Returns the bytes that became dirty.
+    /// Ends a hold. Returns the bytes that became free.
     pub fn let_go(&mut self, start: usize) -> usize {
         self.get(start).holds -= 1;
         self.free_if_unused(start)
     }
 
-    /// Gives an extent to a key, or takes it away. Returns the bytes that became dirty.
+    /// Gives an extent to a key, or takes it away. Returns the bytes that became free.
     pub fn set_owner(&mut self, start: usize, owner: Option<Hash>) -> usize {
         self.get(start).owner = owner;
         self.free_if_unused(start)
     }
 
-    /// Takes all extents from their keys. Returns the bytes that became dirty.
+    /// Takes all extents from their keys. Returns the bytes that became free.
     pub fn disown_all(&mut self) -> usize {
         let starts: Vec<_> = self.taken.keys().copied().collect();
         starts.into_iter().map(|start| self.set_owner(start, None)).sum()
@@ -67,7 +102,7 @@ impl Arena {
     fn free_if_unused(&mut self, start: usize) -> usize {
         let &mut Taken { len, owner: None, holds: 0 } = self.get(start) else { return 0 };
         self.taken.remove(&start);
-        self.dirty.insert(start..start + len);
+        if self.in_pool { &mut self.clean } else { &mut self.dirty }.insert(start..start + len);
         len
     }
 
@@ -97,13 +132,18 @@ impl Arena {
         unheld.find_map(|(start, taken)| Some((start, taken.owner?)))
     }
 
-    /// Books the slide of the extent at `start`, if it is unheld and follows a gap of up to `most`
-    /// bytes. Returns the new start and the range left behind, which goes to `purged` afterwards.
-    pub fn begin_slide(&mut self, start: usize, most: usize) -> Option<(usize, Range<usize>)> {
+    /// Books the slide of the extent at `start`, if it has just `holds` and follows a gap of up to
+    /// `most` bytes. Returns the new start and the range left behind, which goes to `purged` afterwards.
+    pub fn begin_slide(
+        &mut self,
+        start: usize,
+        most: usize,
+        holds: usize,
+    ) -> Option<(usize, Range<usize>)> {
         let gap = self
             .clean
             .ending_at(start)
-            .filter(|gap| gap.len() <= most && self.taken[&start].holds == 0)?;
+            .filter(|gap| gap.len() <= most && self.taken[&start].holds == holds)?;
         let taken = self.taken.remove(&start)?;
         let left = self.clean.remove(gap.clone()).start + taken.len..start + taken.len;
         self.taken.insert(gap.start, taken);

@@ -20,15 +20,35 @@ impl Logs {
     /// Takes an extent of `capacity` bytes, which the caller has charged, on or near `socket`.
     /// Returns `None` if no arena has that much in one piece.
     pub fn take_extent(self: &Arc<Self>, socket: SocketId, capacity: usize) -> Option<Draft> {
-        let (socket, (start, dirty)) = self
-            .spill_order(socket, capacity)
-            .find_map(|socket| Some((socket, self.arena(socket).take(capacity)?)))?;
+        let take = |socket| Some((socket, self.arena(socket).take(capacity)?));
+        let make_way =
+            |socket| self.memory.pools().is_some() && self.raise_boundary(socket, capacity);
+        let (socket, (start, dirty)) = self.spill_order(socket, capacity).find_map(|socket| {
+            take(socket).or_else(|| make_way(socket).then(|| take(socket))?)
+        })?;
         self.sockets[socket.0].used.fetch_add(capacity as u64, Relaxed);
         if dirty {
             self.budget.uncache(capacity);
         }
         self.make_resident_fit();
         Some(Draft::new(self.clone(), Offset(start as u64), capacity, dirty))
+    }
+
+    /// Copies `bytes` to `at`. In a pool, it returns the CRC of what had `crc` and now ends in them.
+    ///
+    /// # Safety
+    /// The caller must own the target.
+    pub unsafe fn fill_extent(&self, at: Offset, bytes: &[u8], crc: u32) -> u32 {
+        let Some(pools) = self.memory.pools() else {
+            // SAFETY: as the caller says.
+            unsafe { self.memory.image().log().write(at, bytes) };
+            return 0;
+        };
+        // SAFETY: as the caller says.
+        unsafe { pools.fill(at, bytes) };
+        let mut crc = crc32fast::Hasher::new_with_initial(crc);
+        crc.update(bytes);
+        crc.finalize()
     }
 
     /// Changes the arena that holds `at`, and books the bytes that `change` says it freed.
@@ -38,7 +58,7 @@ impl Logs {
         let freed = change(&mut arena, at.0 as usize);
         if freed > 0 {
             // Under the lock, so that no one takes the pages from the cache before they are in it.
-            self.budget.cache(freed);
+            self.budget.cache(self.memory.log().map_or(0, |_| freed));
             drop(arena);
             self.sockets[socket.0].used.fetch_sub(freed as u64, Relaxed);
             self.budget.release(freed as u64);
@@ -53,7 +73,7 @@ impl Logs {
     /// Takes all extents from their keys. The index must be frozen.
     pub(super) fn disown_extents(&self) {
         for socket in self.plan.sockets() {
-            let at = Offset(self.plan.extent_range(socket).start as u64);
+            let at = Offset(self.plan.segment_range(socket).start as u64);
             self.change_arena(at, |arena, _| arena.disown_all());
         }
     }
@@ -67,7 +87,7 @@ impl Logs {
 
     /// Gives back the pages of a range that is out of its arena, and puts it in again.
     pub fn end_purge(&self, socket: SocketId, range: Range<usize>) {
-        self.memory.log().release(range.clone());
+        self.memory.release_log(range.clone());
         self.arena(socket).purged(range);
     }
 
@@ -90,9 +110,15 @@ impl Logs {
     }
 
     /// Books the slide of the extent at `at` over a gap of up to `most` bytes. Returns its new
-    /// place, and a range for `end_purge`. The caller holds the key's lock.
-    pub fn begin_slide(&self, at: Offset, most: usize) -> Option<(Offset, Range<usize>)> {
-        let (start, left) = self.arena(self.plan.socket_of(at)).begin_slide(at.0 as usize, most)?;
+    /// place, and a range for `end_purge`. The caller holds the key's lock, and `holds` on the extent.
+    pub fn begin_slide(
+        &self,
+        at: Offset,
+        most: usize,
+        holds: usize,
+    ) -> Option<(Offset, Range<usize>)> {
+        let (start, left) =
+            self.arena(self.plan.socket_of(at)).begin_slide(at.0 as usize, most, holds)?;
         Some((Offset(start as u64), left))
     }
 }

@@ -5,6 +5,7 @@
 //! sealed segment is left alone until that epoch has passed.
 
 use super::Logs;
+use crate::pool::Transaction;
 use crate::store::space::{Halt, Need, Progress};
 use nibble_compactor::{Origin, SegmentId, State};
 use nibble_layout::Offset;
@@ -24,7 +25,8 @@ pub(crate) struct Head {
     /// `segment << 32 | bytes used`, or `CLOSED`.
     tip: AtomicU64,
     /// Held while the head changes its segment. Heads are locked in the order of their numbers.
-    turning: Mutex<()>,
+    /// In a pool it is held for appending too, so that a transaction's records lie together.
+    turning: Mutex<Transaction>,
     pub socket: SocketId,
 }
 
@@ -34,7 +36,7 @@ fn split(tip: u64) -> Option<(SegmentId, usize)> {
 
 impl Head {
     pub(super) fn new(socket: SocketId) -> Self {
-        Self { tip: AtomicU64::new(CLOSED), turning: Mutex::new(()), socket }
+        Self { tip: AtomicU64::new(CLOSED), turning: Mutex::default(), socket }
     }
 
     /// The open segment, and how much of it is used.
@@ -42,7 +44,7 @@ impl Head {
         split(self.tip.load(Acquire))
     }
 
-    fn turn(&self) -> MutexGuard<'_, ()> {
+    pub fn turn(&self) -> MutexGuard<'_, Transaction> {
         self.turning.lock().expect("no holder panics")
     }
 }
@@ -56,6 +58,12 @@ impl Logs {
     #[inline(always)]
     pub fn head_of(&self, core: CoreId) -> HeadId {
         self.head_of_core.get(core.0).copied().unwrap_or(HeadId(0))
+    }
+
+    /// The socket of a head, and its number there.
+    pub fn place_of(&self, head: HeadId) -> (SocketId, usize) {
+        let socket = self.head(head).socket;
+        (socket, head.0 - self.sockets[socket.0].first_head)
     }
 
     /// The heads for the writers of `socket`.
@@ -90,7 +98,7 @@ impl Logs {
 
     /// A writers' head with room for `span` bytes, nearest to `socket` first.
     pub fn head_with_room(&self, socket: SocketId, span: usize) -> Option<HeadId> {
-        let nearest = &self.topology.sockets()[socket.0].nearest;
+        let nearest = &self.plan.sites[socket.0].nearest;
         nearest
             .iter()
             .flat_map(|&socket| self.writers_of(socket))
@@ -98,24 +106,33 @@ impl Logs {
     }
 
     /// Finds room for a record of `span` bytes: in a new segment for `id`, or else in another head.
-    pub fn refill(&self, id: HeadId, span: usize, progress: &mut Progress) -> Result<HeadId, Halt> {
+    /// Returns `None` if a pool has the room, but not in one piece.
+    pub fn refill(
+        &self,
+        id: HeadId,
+        span: usize,
+        progress: &mut Progress,
+    ) -> Result<Option<HeadId>, Halt> {
         let head = self.head(id);
         let need = Need { bytes: self.plan.segment as u64, record: Some(span) };
         progress.obtain(&self.budget, need, |charge| {
             let _turning = head.turn();
             if self.room_in(id) >= span {
-                return Ok(Some(id));
+                return Ok(Some(Some(id)));
             } else if !charge(need.bytes) {
-                return Ok(self.head_with_room(head.socket, span));
+                return Ok(self.head_with_room(head.socket, span).map(Some));
             }
-            let (segment, resident) = self.take_segment(head.socket);
+            let Some((segment, resident)) = self.take_segment(head.socket) else {
+                self.budget.release(need.bytes);
+                return Ok(Some(self.head_with_room(head.socket, span)));
+            };
             if !resident {
                 self.commit_segment(segment).inspect_err(|_| self.return_segment(segment))?;
             }
             self.open(head, segment, Origin::Writers);
             self.budget.wake_compactor(head.socket.0);
             self.budget.wake_waiters();
-            Ok(Some(id))
+            Ok(Some(Some(id)))
         })
     }
 
@@ -128,7 +145,14 @@ impl Logs {
 
     fn open(&self, head: &Head, segment: SegmentId, origin: Origin) {
         self.usage(segment).open(origin, self.epochs.now());
-        self.replace(head, (segment.0 as u64) << 32, false);
+        self.replace(head, (segment.0 << 32 | self.plan.first_record) as u64, false);
+    }
+
+    /// Has a head that is closed go on with a sealed segment.
+    pub(super) fn reopen(&self, id: HeadId, segment: SegmentId) {
+        let _turning = self.head(id).turn();
+        self.usage(segment).reopen(self.plan.first_record);
+        self.replace(self.head(id), (segment.0 << 32 | self.usage(segment).end()) as u64, false);
     }
 
     /// Seals the head's segment before it is full. If `early`, the rest of it counts as dead.
@@ -154,13 +178,14 @@ impl Logs {
     fn replace(&self, head: &Head, tip: u64, early: bool) {
         if let Some((segment, used)) = split(head.tip.swap(tip, AcqRel)) {
             let unused = if early { self.plan.segment - used } else { 0 };
-            self.usage(segment).seal(used, unused, self.epochs.now());
+            self.usage(segment).seal(self.plan.first_record..used, unused, self.epochs.now());
         }
     }
 
     /// Counts every record as dead. The whole index must be frozen.
     pub fn kill_all(&self) {
         let _turning: Vec<_> = self.heads.iter().map(|head| head.turn()).collect();
+        self.clear_pools();
         let segments = self.plan.sockets().flat_map(|socket| self.segments_of(socket));
         let closed = |usage: &&nibble_compactor::Usage| {
             matches!(usage.state(), State::Sealed | State::Victim)
@@ -170,7 +195,7 @@ impl Logs {
             .filter(closed)
             .for_each(|usage| usage.kill_all(None));
         for (segment, used) in self.heads.iter().filter_map(|head| head.tip()) {
-            self.usage(segment).kill_all(Some(used));
+            self.usage(segment).kill_all(Some(used - self.plan.first_record));
         }
         self.disown_extents();
     }

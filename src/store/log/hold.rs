@@ -32,16 +32,23 @@ impl Pin {
     pub unsafe fn new(logs: &Arc<Logs>, record: Record) -> Option<Self> {
         let log = logs.memory.image().log();
         let (at, len) = record.value(log)?;
-        let (segment, unit) = if let Some(extent) = record.extent(log) {
-            logs.arena(logs.plan.socket_of(at)).hold(at.0 as usize);
-            (None, Unit { at, len: extent.capacity as usize })
-        } else {
-            let segment = logs.plan.segment_of(record.at);
-            logs.holds(segment).hold().then_some(())?;
-            (Some(segment), Unit { at: logs.plan.start_of(segment), len: logs.plan.segment })
-        };
+        match record.extent(log) {
+            Some(extent) => Some(Self::in_extent(logs, at, len, extent.capacity as usize)),
+            None => Self::in_segment(logs, at, len),
+        }
+    }
+
+    pub(super) fn in_extent(logs: &Arc<Logs>, at: Offset, len: usize, capacity: usize) -> Self {
+        logs.arena(logs.plan.socket_of(at)).hold(at.0 as usize);
         logs.budget.add_holder();
-        Some(Self { logs: logs.clone(), segment, unit, at, len })
+        Self { logs: logs.clone(), segment: None, unit: Unit { at, len: capacity }, at, len }
+    }
+
+    pub(super) fn in_segment(logs: &Arc<Logs>, at: Offset, len: usize) -> Option<Self> {
+        let segment = logs.plan.segment_of(at);
+        logs.holds(segment).hold().then(|| logs.budget.add_holder())?;
+        let unit = Unit { at: logs.plan.start_of(segment), len: logs.plan.segment };
+        Some(Self { logs: logs.clone(), segment: Some(segment), unit, at, len })
     }
 
     pub fn at(&self) -> Offset {
@@ -77,12 +84,14 @@ pub(crate) struct Draft {
     capacity: usize,
     len: usize,
     resident: usize,
+    /// The CRC of the contents, if they lie in a pool.
+    pub crc: u32,
 }
 
 impl Draft {
     pub(super) fn new(logs: Arc<Logs>, at: Offset, capacity: usize, resident: bool) -> Self {
         logs.budget.add_holder();
-        Self { logs, at, capacity, len: 0, resident: if resident { capacity } else { 0 } }
+        Self { logs, at, capacity, len: 0, crc: 0, resident: if resident { capacity } else { 0 } }
     }
 
     /// Adds `bytes` to the value, taking pages as it goes.
@@ -91,19 +100,31 @@ impl Draft {
         assert!(len <= self.capacity);
         if len > self.resident {
             let end = (start + len).next_multiple_of(HUGE_PAGE).min(start + self.capacity);
-            let committed = self.logs.memory.log().commit(start + self.resident..end);
+            let committed = self.logs.memory.commit_log(start + self.resident..end);
             committed.map_err(|cause| Error::os("allocate an extent", cause))?;
             self.resident = end - start;
         }
         // SAFETY: the draft holds these pages, and lends out only what lies before them.
-        unsafe { self.logs.memory.image().log().write(self.at + self.len, bytes) };
+        self.crc = unsafe { self.logs.fill_extent(self.at + self.len, bytes, self.crc) };
         self.len = len;
         Ok(())
     }
 
+    /// Moves a draft that no key has adopted over the gap before it in its pool, where it may stand in
+    /// the way of its own record. Returns whether there was one.
+    pub fn slide(&mut self) -> bool {
+        let Some(pools) = self.logs.memory.pools() else { return false };
+        let Some((at, left)) = self.logs.begin_slide(self.at, usize::MAX, 1) else { return false };
+        // SAFETY: the draft holds its pages, and now the gap too. Nothing borrows it.
+        unsafe { pools.shift(self.at, at, self.len) };
+        self.logs.end_purge(self.logs.plan.socket_of(at), left);
+        (self.at, self.resident) = (at, self.capacity);
+        true
+    }
+
     /// Empties a draft that no key has adopted.
     pub fn rewind(&mut self) {
-        self.len = 0;
+        (self.len, self.crc) = (0, 0);
     }
 
     pub fn extent(&self) -> Extent {

@@ -1,20 +1,24 @@
 //! The log of each socket: segments for records, filled through heads, and extents for large values.
 
 mod arena;
+mod blocks;
 mod extents;
 mod heads;
 mod hold;
 mod ranges;
+mod restore;
 mod segments;
 
+pub(crate) use blocks::Shrink;
 pub(crate) use heads::{Head, HeadId};
 pub(crate) use hold::{Draft, Pin, Unit};
 
 use super::counters::Counters;
 use super::memory::Memory;
 use super::plan::Plan;
-use super::space::{Budget, Headroom};
+use super::space::{Budget, Headroom, Need};
 use arena::Arena;
+use blocks::Blocks;
 use crossbeam_utils::CachePadded;
 use nibble_compactor::{Epochs, Usage};
 use nibble_numa::{SocketId, Topology};
@@ -24,7 +28,10 @@ use std::sync::{Arc, Mutex};
 
 struct SocketLog {
     free: Mutex<FreeSegments>,
-    /// How many of its segments have ever been used.
+    /// In a pool, this stands in for `free`.
+    blocks: Mutex<Blocks>,
+    /// The numbers, within the socket, from and up to which its segments may be in use.
+    lowest: AtomicUsize,
     touched: AtomicUsize,
     arena: Mutex<Arena>,
     /// Bytes of its segments and extents that are in use.
@@ -38,7 +45,10 @@ pub(crate) struct Logs {
     pub plan: Plan,
     pub topology: Topology,
     pub memory: Memory,
+    /// What segments and extents draw on,
     pub budget: Arc<Budget>,
+    /// and what the index and connections do. They are one, unless the logs lie in pools.
+    pub dram: Arc<Budget>,
     pub epochs: Epochs<Counters>,
     pub headroom: Headroom,
     sockets: Box<[CachePadded<SocketLog>]>,
@@ -53,11 +63,11 @@ impl Logs {
         plan: Plan,
         topology: Topology,
         memory: Memory,
-        budget: Budget,
+        dram: Budget,
         headroom: u64,
     ) -> Self {
         let (mut heads, mut head_of_core, mut sockets) = (Vec::new(), Vec::new(), Vec::new());
-        for (id, socket) in plan.sockets().zip(topology.sockets()) {
+        for (id, socket) in plan.sockets().zip(&plan.sites) {
             let (first_head, writers) = (heads.len(), plan.heads[id.0]);
             heads.extend((0..=writers).map(|_| CachePadded::new(Head::new(id))));
             for (nth, core) in socket.cores.iter().enumerate() {
@@ -65,14 +75,27 @@ impl Logs {
                 head_of_core[core.0] = HeadId(first_head + nth % writers);
             }
             let arena = Mutex::new(Arena::new(plan.extent_range(id)));
-            let (free, touched, used) = Default::default();
-            sockets.push(CachePadded::new(SocketLog { free, touched, arena, used, first_head }));
+            let (free, blocks, lowest, touched, used) = Default::default();
+            sockets.push(CachePadded::new(SocketLog {
+                free,
+                blocks,
+                lowest,
+                touched,
+                arena,
+                used,
+                first_head,
+            }));
         }
+        let dram = Arc::new(dram);
+        let advice = "delete keys, raise --pmem-size, or use --evict";
         Self {
+            budget: memory
+                .pools()
+                .map_or(dram.clone(), |_| Arc::new(Budget::new(plan.log_budget, advice))),
+            dram,
             usage: (0..plan.segments()).map(|_| Usage::default()).collect(),
             holds: (0..plan.segments()).map(|_| Holds::default()).collect(),
             epochs: Epochs::new(nibble_numa::Clock::detect()),
-            budget: Arc::new(budget),
             sockets: sockets.into(),
             heads: heads.into(),
             head_of_core: head_of_core.into(),
@@ -93,9 +116,31 @@ impl Logs {
         self.plan.capacities[socket.0].saturating_sub(self.used_on(socket))
     }
 
+    /// What to wait for, if none of `sockets` has room for `bytes`. The budget counts all pools as
+    /// one, so this is more than it has: compactors then work on, until one pool has the room.
+    pub fn need_on(
+        &self,
+        sockets: impl IntoIterator<Item = SocketId>,
+        bytes: usize,
+    ) -> Option<Need> {
+        let most = sockets.into_iter().map(|socket| self.room_on(socket)).max()? as usize;
+        (most < bytes)
+            .then(|| Need::bytes(bytes.max(self.budget.available() as usize + bytes - most)))
+    }
+
+    /// The budget of memory, if the logs do not share it.
+    pub fn separate_dram(&self) -> Option<&Budget> {
+        self.memory.pools().map(|_| &*self.dram)
+    }
+
+    /// The one budget, or both.
+    pub fn budgets(&self) -> impl Iterator<Item = &Budget> {
+        [&*self.budget].into_iter().chain(self.separate_dram())
+    }
+
     /// The sockets that can take `bytes`, nearest to `socket` first, and then the others.
     fn spill_order(&self, socket: SocketId, bytes: usize) -> impl Iterator<Item = SocketId> {
-        let nearest = self.topology.sockets()[socket.0].nearest.iter().copied();
+        let nearest = self.plan.sites[socket.0].nearest.iter().copied();
         nearest.clone().filter(move |&other| self.room_on(other) >= bytes as u64).chain(nearest)
     }
 
@@ -126,10 +171,10 @@ impl Logs {
     /// or an extent was.
     pub fn drop_strays(&self) {
         let expected = self.plan.sockets().map(|socket| self.used_on(socket)).sum::<u64>();
-        if self.memory.log().resident() > expected + self.budget.cached() {
+        if self.memory.log().is_some_and(|log| log.resident() > expected + self.budget.cached()) {
             for socket in self.plan.sockets() {
                 self.purge_cold_segments(socket);
-                self.arena(socket).clean().for_each(|range| self.memory.log().release(range));
+                self.arena(socket).clean().for_each(|range| self.memory.release_log(range));
             }
         }
     }

@@ -31,6 +31,17 @@ impl Ranges {
         range
     }
 
+    /// Removes `part`, if all of it is in the set.
+    pub fn cut(&mut self, part: Range<usize>) -> bool {
+        let around =
+            self.end_by_start.range(..=part.start).next_back().filter(|(_, end)| part.end <= **end);
+        let Some((&start, &end)) = around else { return false };
+        self.remove(start..end);
+        self.insert(start..part.start);
+        self.insert(part.end..end);
+        true
+    }
+
     pub fn ending_at(&self, end: usize) -> Option<Range<usize>> {
         let (&start, &found) = self.end_by_start.range(..end).next_back()?;
         (found == end).then_some(start..end)
@@ -68,6 +79,8 @@ mod tests {
         let mut ranges = Ranges::default();
         [0..10, 20..30, 50..55, 10..20].into_iter().for_each(|range| ranges.insert(range));
         assert_eq!(ranges.iter().collect::<Vec<_>>(), [0..30, 50..55]);
+        assert!(!ranges.cut(29..31) && ranges.cut(5..7) && !ranges.cut(6..8));
+        ranges.insert(5..7);
         assert_eq!([4, 4, 27].map(|len| ranges.take(len)), [Some(50..54), Some(0..4), None]);
         assert_eq!([9, 9].map(|most| ranges.take_smallest(most)), [Some(54..55), Some(21..30)]);
     }

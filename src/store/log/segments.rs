@@ -59,10 +59,12 @@ impl Logs {
         &self.holds[segment.0]
     }
 
-    /// The segments of `socket` that have ever been used.
+    /// The segments of `socket` that may be in use.
     pub fn segments_of(&self, socket: SocketId) -> impl Iterator<Item = SegmentId> + use<> {
         let first = socket.0 * self.plan.segments_per_socket;
-        (first..first + self.sockets[socket.0].touched.load(Acquire)).map(SegmentId)
+        (first + self.sockets[socket.0].lowest.load(Relaxed)
+            ..first + self.sockets[socket.0].touched.load(Acquire))
+            .map(SegmentId)
     }
 
     fn free(&self, socket: SocketId) -> MutexGuard<'_, FreeSegments> {
@@ -74,19 +76,32 @@ impl Logs {
     }
 
     /// Takes a segment, which the caller has charged, on or near `socket`. Also says whether it is
-    /// resident. The sockets together have more segments than the budget.
-    pub fn take_segment(&self, socket: SocketId) -> (SegmentId, bool) {
+    /// resident. In memory, the sockets together have more segments than the budget. In pools, the
+    /// room may lie between extents, and then there is none.
+    pub fn take_segment(&self, socket: SocketId) -> Option<(SegmentId, bool)> {
         loop {
             let mut sockets = self.spill_order(socket, self.plan.segment);
             if let Some(taken) = sockets.find_map(|socket| self.take_segment_on(socket)) {
                 self.make_resident_fit();
-                return taken;
+                return Some(taken);
             }
+            self.memory.log()?;
             std::thread::yield_now();
         }
     }
 
-    fn take_segment_on(&self, socket: SocketId) -> Option<(SegmentId, bool)> {
+    /// The same, on `socket` alone.
+    pub fn take_segment_on(&self, socket: SocketId) -> Option<(SegmentId, bool)> {
+        let taken = if self.memory.pools().is_some() {
+            self.take_block(socket)
+        } else {
+            self.take_pages(socket)
+        }?;
+        self.sockets[socket.0].used.fetch_add(self.plan.segment as u64, Relaxed);
+        Some(taken)
+    }
+
+    fn take_pages(&self, socket: SocketId) -> Option<(SegmentId, bool)> {
         let (log, mut free) = (&self.sockets[socket.0], self.free(socket));
         let untouched = || {
             let next = |touched| (touched < self.plan.segments_per_socket).then_some(touched + 1);
@@ -95,37 +110,45 @@ impl Logs {
         };
         let warm = free.warm.pop().inspect(|_| self.budget.uncache(self.plan.segment));
         let segment = warm.or_else(|| free.cold.pop()).or_else(untouched)?;
-        log.used.fetch_add(self.plan.segment as u64, Relaxed);
         Some((segment, warm.is_some()))
     }
 
     /// Makes a segment resident.
     pub fn commit_segment(&self, segment: SegmentId) -> Result<()> {
         self.memory
-            .log()
-            .commit(self.range_of(segment))
+            .commit_log(self.range_of(segment))
             .map_err(|cause| Error::os("allocate a segment", cause))
     }
 
     /// Frees a segment that no thread can reach, with its part of the budget.
     pub fn return_segment(&self, segment: SegmentId) {
         let socket = self.plan.socket_of(self.plan.start_of(segment));
-        self.budget.cache(self.plan.segment);
-        self.free(socket).warm.push(segment);
+        if self.memory.pools().is_some() {
+            self.blocks(socket).free.insert(segment.0, true);
+        } else {
+            self.budget.cache(self.plan.segment);
+            self.free(socket).warm.push(segment);
+        }
         self.sockets[socket.0].used.fetch_sub(self.plan.segment as u64, Relaxed);
         self.budget.release(self.plan.segment as u64);
     }
 
     /// Readies a segment that held records for its next use.
     pub fn wipe_segment(&self, segment: SegmentId) {
+        // A clear holds every head, so the two do not change the segment's first word together.
+        let turning = self.memory.pools().map(|pools| {
+            let at = self.plan.start_of(segment);
+            (self.head(self.survivors_of(self.plan.socket_of(at))).turn(), pools.wipe(at))
+        });
         self.usage(segment).free();
+        drop(turning);
         self.holds(segment).0.store(0, Relaxed);
         self.memory.image().recency().clear(self.plan.start_of(segment), self.plan.segment);
     }
 
     pub(super) fn purge_segment(&self, socket: SocketId) -> bool {
         let Some(segment) = self.free(socket).warm.pop() else { return false };
-        self.memory.log().release(self.range_of(segment));
+        self.memory.release_log(self.range_of(segment));
         if let Some(map) = self.memory.recency() {
             let Range { start, end } = self.range_of(segment);
             map.release(
@@ -141,6 +164,6 @@ impl Logs {
         self.free(socket)
             .cold
             .iter()
-            .for_each(|&segment| self.memory.log().release(self.range_of(segment)));
+            .for_each(|&segment| self.memory.release_log(self.range_of(segment)));
     }
 }

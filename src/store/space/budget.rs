@@ -13,7 +13,7 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 /// How long a refusal waits for large values that are on their way in or out.
-const TRANSFER_GRACE: Duration = Duration::from_secs(5);
+pub(crate) const TRANSFER_GRACE: Duration = Duration::from_secs(5);
 
 /// What a waiter needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,15 +27,6 @@ pub(crate) struct Need {
 impl Need {
     pub fn bytes(bytes: usize) -> Self {
         Self { bytes: bytes as u64, record: None }
-    }
-
-    pub(super) fn refusal(self) -> Error {
-        let bytes = self.record.map_or(self.bytes, |record| record as u64);
-        let advice = "delete keys, raise --memory, or use --evict";
-        Error::new(
-            ErrorKind::Full,
-            format!("the store is full: no room for {bytes} more bytes; {advice}"),
-        )
     }
 }
 
@@ -66,6 +57,8 @@ struct Queue {
 #[derive(Default)]
 pub(crate) struct Budget {
     limit: u64,
+    /// What a refusal tells the user to do.
+    advice: &'static str,
     used: AtomicU64,
     /// Memory that is free but still resident, because using it again is cheaper than a page fault.
     cached: AtomicU64,
@@ -88,17 +81,25 @@ pub(crate) struct Ticket {
 }
 
 impl Budget {
-    pub fn new(limit: u64) -> Self {
-        Self { limit, round: AtomicU64::new(1), ..Self::default() }
+    pub fn new(limit: u64, advice: &'static str) -> Self {
+        Self { limit, advice, round: AtomicU64::new(1), ..Self::default() }
     }
 
     pub fn limit(&self) -> u64 {
         self.limit
     }
 
+    pub fn refusal(&self, need: Need) -> Error {
+        let (bytes, advice) = (need.record.map_or(need.bytes, |record| record as u64), self.advice);
+        Error::new(
+            ErrorKind::Full,
+            format!("the store is full: no room for {bytes} more bytes; {advice}"),
+        )
+    }
+
     /// Refuses more than an empty store could give.
     pub fn check_possible(&self, bytes: usize) -> Result<()> {
-        if bytes as u64 > self.limit { Err(Need::bytes(bytes).refusal()) } else { Ok(()) }
+        if bytes as u64 > self.limit { Err(self.refusal(Need::bytes(bytes))) } else { Ok(()) }
     }
 
     pub fn used(&self) -> u64 {
@@ -106,7 +107,7 @@ impl Budget {
     }
 
     pub fn available(&self) -> u64 {
-        self.limit - self.used()
+        self.limit.saturating_sub(self.used())
     }
 
     pub fn cached(&self) -> u64 {
@@ -132,6 +133,11 @@ impl Budget {
         }
         let take = |used| (used + bytes + promised <= self.limit).then_some(used + bytes);
         self.used.fetch_update(SeqCst, SeqCst, take).is_ok()
+    }
+
+    /// Takes `bytes` that are in use already, even beyond the limit.
+    pub fn overdraw(&self, bytes: u64) {
+        self.used.fetch_add(bytes, SeqCst);
     }
 
     /// Returns `bytes` that are no longer resident, or that were just counted as cached.
@@ -176,6 +182,11 @@ impl Budget {
         if self.anyone_waits.load(SeqCst) {
             self.queue().waiters.iter().for_each(|waiter| waiter.waker.wake_by_ref());
         }
+    }
+
+    /// The number of drafts, pins and buffers.
+    pub fn holders(&self) -> usize {
+        self.holders.load(SeqCst)
     }
 
     pub fn add_holder(&self) {
@@ -273,7 +284,8 @@ impl Budget {
     }
 
     pub fn wake_compactors(&self) {
-        self.crew().iter().rev().skip(1).for_each(Thread::unpark);
+        // A budget that no log draws on has only the janitor.
+        self.crew().iter().take(self.crew().len().max(2) - 1).for_each(Thread::unpark);
     }
 
     pub fn wake_janitor(&self) {
@@ -299,7 +311,7 @@ mod tests {
 
     #[test]
     fn no_one_takes_what_an_earlier_waiter_needs() {
-        let budget = Arc::new(Budget::new(100));
+        let budget = Arc::new(Budget::new(100, ""));
         assert!(budget.charge(60, None));
         let large = budget.enqueue(Need::bytes(70), Waker::noop().clone(), Holds::default());
         assert!(!budget.charge(10, None));
@@ -310,7 +322,7 @@ mod tests {
 
     #[test]
     fn a_refusal_needs_the_word_of_every_thread_from_the_same_round() {
-        let budget = Arc::new(Budget::new(0));
+        let budget = Arc::new(Budget::new(0, ""));
         budget.set_crew(vec![std::thread::current(); 2]);
         let ticket = budget.enqueue(Need::bytes(1), Waker::noop().clone(), Holds::default());
         let stale = budget.round();

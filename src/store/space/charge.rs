@@ -1,6 +1,6 @@
 //! Memory outside the logs and the index that counts against the budget: rings and buffers.
 
-use super::{Halt, Need, Progress};
+use super::{Budget, Halt, Need, Progress};
 use crate::store::log::Logs;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -54,7 +54,7 @@ impl Charge {
         progress: &mut Progress,
     ) -> Result<Self, Halt> {
         let need = Need::bytes(bytes);
-        progress.obtain(&logs.budget, need, |charge| {
+        progress.obtain(&logs.dram, need, |charge| {
             let (in_headroom, left) = (!charge(need.bytes), &logs.headroom.left[term as usize]);
             let taken = !in_headroom
                 || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(need.bytes)).is_ok();
@@ -64,14 +64,14 @@ impl Charge {
 
     /// Takes `bytes` for a connection, if data has no need of them soon.
     pub fn if_spare(logs: &Arc<Logs>, bytes: usize) -> Option<Self> {
-        let taken = logs.budget.available() >= logs.plan.low_water() / 2
-            && logs.budget.charge(bytes as u64, None);
+        let taken = logs.dram.available() >= logs.plan.low_water().min(logs.plan.budget / 8) / 2
+            && logs.dram.charge(bytes as u64, None);
         taken.then(|| Self::book(logs, bytes as u64, Term::Connection, false))
     }
 
     fn book(logs: &Arc<Logs>, bytes: u64, term: Term, in_headroom: bool) -> Self {
         match term {
-            Term::Request => logs.budget.add_holder(),
+            Term::Request => logs.budgets().for_each(Budget::add_holder),
             Term::Connection if in_headroom => {}
             Term::Connection => _ = logs.headroom.connections.fetch_add(bytes, Relaxed),
         }
@@ -82,7 +82,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        let (budget, headroom) = (&self.logs.budget, &self.logs.headroom);
+        let (budget, headroom) = (&self.logs.dram, &self.logs.headroom);
         if self.in_headroom {
             headroom.left[self.term as usize].fetch_add(self.bytes, Relaxed);
             budget.wake_waiters();
@@ -90,7 +90,7 @@ impl Drop for Charge {
             budget.release(self.bytes);
         }
         match self.term {
-            Term::Request => budget.remove_holder(),
+            Term::Request => self.logs.budgets().for_each(Budget::remove_holder),
             Term::Connection if self.in_headroom => {}
             Term::Connection => _ = headroom.connections.fetch_sub(self.bytes, Relaxed),
         }

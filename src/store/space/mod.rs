@@ -4,6 +4,6 @@ mod budget;
 mod charge;
 mod progress;
 
-pub(crate) use budget::{Budget, Need};
+pub(crate) use budget::{Budget, Need, TRANSFER_GRACE};
 pub(crate) use charge::{Charge, Headroom, Term};
 pub(crate) use progress::{Halt, Progress};

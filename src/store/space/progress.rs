@@ -11,6 +11,7 @@ use nibble_numa::SocketId;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::thread::Thread;
+use std::time::Instant;
 
 /// Why an operation has not finished.
 #[derive(Debug)]
@@ -45,6 +46,8 @@ pub(crate) struct Progress {
     /// What else the caller holds for it.
     pub holds: Holds,
     ticket: Option<Ticket>,
+    /// Since when holds have kept it from getting room in one piece.
+    pub blocked_since: Option<Instant>,
 }
 
 struct Unpark(Thread);
@@ -71,8 +74,8 @@ impl Progress {
     /// Gives up the place in the queue, which holds back all behind it, and any draft.
     #[inline(always)]
     pub fn stand_aside(&mut self) {
-        if self.ticket.is_some() | self.draft.is_some() {
-            (self.ticket, self.draft) = (None, None);
+        if self.ticket.is_some() | self.draft.is_some() | self.blocked_since.is_some() {
+            (self.ticket, self.draft, self.blocked_since) = (None, None, None);
         }
     }
 
@@ -96,7 +99,7 @@ impl Progress {
                 return Ok(taken);
             } else if refused || need.bytes > budget.limit() {
                 self.ticket = None;
-                return Err(need.refusal().into());
+                return Err(budget.refusal(need).into());
             } else if self.ticket.is_some() {
                 return Err(Halt::Parked);
             }

@@ -1,0 +1,108 @@
+//! `nibble check`: verifies a store that is not running, and salvages a damaged one.
+
+use super::{output, progress, units};
+use crate::pool::{Examination, Meter};
+use crate::{Error, ErrorKind, Options, Pipeline, Result, Store};
+use clap::Args;
+use indicatif::HumanBytes;
+use nibble_layout::record::Expiry;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// The folders of all the store's pools
+    #[arg(value_name = "DIR", required_unless_present = "pmem")]
+    folders: Vec<PathBuf>,
+    /// The same, as `serve` takes them
+    #[arg(long, value_name = "DIR")]
+    pmem: Vec<PathBuf>,
+    /// Copy all that is sound into a new pool in this folder. The old files stay as they are
+    #[arg(long, value_name = "NEW_DIR")]
+    salvage: Option<PathBuf>,
+    /// The size of that pool [default: that of all the old ones, or more if needed]
+    #[arg(long, value_name = "SIZE", requires = "salvage", value_parser = units::size)]
+    pmem_size: Option<u64>,
+}
+
+pub(super) fn run(Arguments { mut folders, pmem, salvage, pmem_size }: Arguments) -> Result<()> {
+    folders.extend(pmem);
+    if let Some(target) = salvage
+        .as_ref()
+        .filter(|target| target.read_dir().is_ok_and(|mut files| files.next().is_some()))
+    {
+        return Err(Error::new(
+            ErrorKind::InvalidInput,
+            format!("cannot salvage into {target:?}: it is not empty"),
+        ));
+    }
+    let found = Examination::of(&folders, &Meter { watcher: Some(&progress::stages()) })?;
+    let (keys, bytes) = found.contents().fold((0, 0), |(keys, bytes), (key, _, value)| {
+        (keys + 1, bytes + (key.len() + value.len()) as u64)
+    });
+    output(|out| {
+        found.files().try_for_each(|(path, size)| {
+            writeln!(out, "pool {path:?}: {}", HumanBytes(size as u64))
+        })?;
+        found.damage.iter().try_for_each(|damage| writeln!(out, "lost: {damage}"))?;
+        if found.unfinished() > 0 {
+            writeln!(
+                out,
+                "interrupted: {} change(s), which the next start finishes",
+                found.unfinished()
+            )?;
+        }
+        writeln!(out, "sound: {keys} keys, {}", HumanBytes(bytes))
+    })?;
+    match (salvage, found.damage.len()) {
+        (Some(target), faults) => {
+            let old = found.files().map(|(_, size)| size as u64).sum::<u64>();
+            let size = pmem_size.unwrap_or(
+                old.max(bytes + bytes / 8 + 64 * keys + (16 << 20)).next_multiple_of(1 << 20),
+            );
+            copy(&found, keys, &target, size).map_err(|error| {
+                Error::new(
+                    error.kind(),
+                    format!("{error}. What is in {target:?} is incomplete: remove it"),
+                )
+            })?;
+            output(|out| {
+                writeln!(out, "salvaged {keys} keys, and left out the {faults} loss(es) above")?;
+                writeln!(out, "serve them with: --pmem {target:?} --pmem-size {size}")
+            })
+        }
+        (None, 0) => output(|out| writeln!(out, "no damage found")),
+        (None, faults) => Err(Error::new(
+            ErrorKind::Damaged,
+            format!(
+                "found {faults} fault(s), first in {:?}; restore a copy, or keep what is sound with --salvage NEW_DIR",
+                found.damage[0].path
+            ),
+        )),
+    }
+}
+
+fn copy(found: &Examination, keys: u64, target: &Path, size: u64) -> Result<()> {
+    let store =
+        Store::open(Options::new().memory((256 << 20) + 16 * keys).pmem(target).pmem_size(size))?;
+    let (bar, mut pipeline, mut gathered) = (progress::bar("salvaging", keys), Pipeline::new(), 0);
+    let mut contents = found.contents().peekable();
+    while let Some((key, expiry, value)) = contents.next() {
+        match expiry {
+            Expiry::NEVER => pipeline.put(key, value),
+            Expiry(at) => pipeline.put_with_ttl(
+                key,
+                value,
+                Duration::from_millis(at.saturating_sub(Expiry::now().0)),
+            ),
+        };
+        gathered += key.len() + value.len() + 32;
+        if gathered >= 256 << 10 || contents.peek().is_none() {
+            store.run(&pipeline)?.into_iter().try_for_each(|reply| reply.map(drop))?;
+            bar.inc(pipeline.len() as u64);
+            pipeline.reset();
+            gathered = 0;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,101 @@
+//! What is wrong with a stored file, in words that name the file and the place.
+
+use super::Pools;
+use super::format::CHECK;
+use nibble_layout::Offset;
+use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::record::Record;
+use std::fmt;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+/// A message shows no more of a key than this.
+const SHOWN: usize = 200;
+
+/// One fault.
+#[derive(Clone, Debug)]
+pub(crate) struct Damage {
+    pub path: PathBuf,
+    bytes: Option<Range<usize>>,
+    what: String,
+    /// Whether the file may hold values that are out of date, so that none of it may be used.
+    pub taints: bool,
+}
+
+impl Damage {
+    pub(super) fn of_file(path: &Path, what: impl Into<String>) -> Self {
+        Self { path: path.into(), bytes: None, what: what.into(), taints: false }
+    }
+
+    pub(super) fn tainting(self) -> Self {
+        Self { taints: true, ..self }
+    }
+
+    /// The error with which a store refuses to open.
+    pub fn refusal(&self) -> Error {
+        let advice =
+            "Nothing was removed. `nibble check` lists all damage, and can salvage the rest";
+        Error::new(ErrorKind::Damaged, format!("{self}. {advice}"))
+    }
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}", self.path)?;
+        if let Some(bytes) = &self.bytes {
+            write!(f, ", bytes {} to {}", bytes.start, bytes.end)?;
+        }
+        write!(f, ": {}", self.what)
+    }
+}
+
+impl Pools {
+    pub(super) fn damage(&self, at: Offset, len: usize, what: impl Into<String>) -> Damage {
+        let (number, start) = (at.0 as usize / self.stride, at.0 as usize % self.stride);
+        let pool = self.members.iter().find(|pool| pool.range.start == number * self.stride);
+        Damage {
+            bytes: Some(start..start + len),
+            ..Damage::of_file(&pool.expect("damage lies in a pool").path, what)
+        }
+    }
+
+    /// The key of `record`, escaped and quoted.
+    fn quote_key(&self, record: Record) -> String {
+        let (mut key, (at, len)) = (Vec::new(), record.key());
+        self.log.append_to(at, len.min(SHOWN), &mut key);
+        format!("\"{}\"{}", key.escape_ascii(), if len > SHOWN { "..." } else { "" })
+    }
+
+    pub(super) fn lost_records(&self, lost: Range<Offset>) -> Damage {
+        let len = (lost.end.0 - lost.start.0) as usize;
+        let only = Record::read(self.log, lost.start)
+            .filter(|record| self.geometry.span(record.header.size()) == len);
+        let what = match only {
+            Some(record) => {
+                format!("a record is damaged; its key now reads {}", self.quote_key(record))
+            }
+            None => "records are damaged".into(),
+        };
+        self.damage(Offset(lost.start.0 - CHECK as u64), len, what)
+    }
+
+    pub(super) fn lost_value(&self, record: Record) -> Damage {
+        let (at, len) = self
+            .stored_extent(record)
+            .map_or((record.at, record.header.size()), |extent| (extent.at, extent.len as usize));
+        self.damage(
+            at,
+            len,
+            format!("the value of {} is damaged or missing", self.quote_key(record)),
+        )
+    }
+
+    /// A second live record for one key. A write was lost below the file system, or files were mixed.
+    pub fn duplicate(&self, record: Record) -> Damage {
+        self.damage(
+            record.at,
+            record.header.size(),
+            format!("{} has more than one value", self.quote_key(record)),
+        )
+    }
+}

@@ -1,0 +1,291 @@
+//! Finds the pools of a store, checks that they are all there and belong together, and maps them.
+
+use super::files::{self, Folder};
+use super::format::{self, Field, Geometry, Identity, MAX_POOLS, Unreadable, VERSION};
+use super::{Damage, Medium, Pool, Pools};
+use nibble_layout::bytes::SharedBytes;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_numa::{Flusher, HUGE_PAGE, Mapping, Sharing, host};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+/// A pool has room for at least this many segments.
+const MIN_SEGMENTS: usize = 8;
+
+/// What a store asks for.
+pub(crate) struct Request<'a> {
+    pub folders: &'a [PathBuf],
+    /// The size of each pool. A larger one stays as it is, for the store to shrink.
+    pub size: u64,
+    /// What a store with no pool yet gets.
+    pub set: u64,
+    pub geometry: Geometry,
+    /// Whether to use flush instructions even where they make nothing durable, to measure them.
+    pub always_flush: bool,
+}
+
+/// A pool that exists, with what its header says, as far as that can be read.
+struct Member {
+    folder: Folder,
+    identity: Identity,
+    header: Vec<u8>,
+    len: usize,
+}
+
+impl Member {
+    fn field(&self, field: Field) -> Option<u64> {
+        let word = u64::from_le_bytes(*self.header.get(field as usize..)?.first_chunk()?);
+        let address = (self.identity.number as u64) << 48 | field as u64;
+        format::unseal(word, format::salt(self.identity.set, address))
+    }
+
+    /// The size that it should have. Within reason, since a check of 16 bits can pass by chance.
+    fn size(&self) -> Option<usize> {
+        let size =
+            (self.field(Field::Blocks)? as usize).checked_mul(self.identity.geometry.segment)?;
+        (self.identity.geometry.first_extent()..=1 << 46).contains(&size).then_some(size)
+    }
+}
+
+fn invalid(message: String) -> Error {
+    Error::new(ErrorKind::InvalidInput, message)
+}
+
+fn open_folders(paths: &[PathBuf], writable: bool) -> Result<Vec<Folder>> {
+    if paths.len() > MAX_POOLS {
+        return Err(invalid(format!(
+            "there are {} pools, and the limit is {MAX_POOLS}",
+            paths.len()
+        )));
+    }
+    let (mut folders, mut seen) = (Vec::new(), Vec::new());
+    for path in paths {
+        let absolute = std::path::absolute(path)
+            .map_err(|cause| Error::os(format!("find {path:?}"), cause))?;
+        let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
+        if identity(&absolute).is_some_and(|folder| seen.contains(&folder)) {
+            return Err(invalid(format!("the pool {path:?} is given twice")));
+        }
+        folders.push(Folder::open(&absolute, writable)?);
+        seen.extend(identity(&absolute));
+    }
+    Ok(folders)
+}
+
+/// Reads a folder. One that has never had a pool goes to `unused`.
+fn read(
+    folder: Folder,
+    unused: &mut Vec<Folder>,
+    damage: &mut Vec<Damage>,
+) -> Result<Option<Member>> {
+    let (path, witness_path) = (folder.pool_path.clone(), &folder.witness_path);
+    let attested = folder
+        .witness
+        .as_ref()
+        .map_or(Ok(Vec::new()), |file| files::read_start(file, witness_path))?;
+    let Some(file) = &folder.pool else {
+        match attested.is_empty() {
+            true => unused.push(folder),
+            false => damage.push(Damage::of_file(
+                &path,
+                format!("it is missing; restore it, or remove {witness_path:?} too if its data is to be given up"),
+            )),
+        }
+        return Ok(None);
+    };
+    let header = files::read_start(file, &path)?;
+    let len =
+        file.metadata().map_err(|cause| Error::os(format!("read {path:?}"), cause))?.len() as usize;
+    let identity = match Identity::decode(&header) {
+        Ok(identity) => identity,
+        Err(Unreadable::Version(version)) => {
+            let message = format!(
+                "{path:?} has format {version}, and this release reads only {VERSION}; upgrade Nibble"
+            );
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
+        Err(Unreadable::Damaged) => {
+            damage.push(Damage::of_file(&path, "its header is damaged, or it is not a pool"));
+            let Ok(identity) = Identity::decode(&attested) else { return Ok(None) };
+            identity
+        }
+    };
+    let member = Member { folder, identity, header, len };
+    let least = member.size().unwrap_or(identity.geometry.first_extent());
+    if len < least {
+        damage.push(Damage::of_file(
+            &path,
+            format!("it was cut short: it has {len} bytes of {least}"),
+        ));
+    }
+    Ok(Some(member).filter(|_| len >= identity.geometry.first_extent()))
+}
+
+/// Reads all folders. Returns the pools in order, the folders that have none, and what is wrong.
+fn gather(paths: &[PathBuf], writable: bool) -> Result<(Vec<Member>, Vec<Folder>, Vec<Damage>)> {
+    let (mut members, mut unused, mut damage) = (Vec::new(), Vec::new(), Vec::new());
+    for folder in open_folders(paths, writable)? {
+        members.extend(read(folder, &mut unused, &mut damage)?);
+    }
+    members.sort_by_key(|member| member.identity.number);
+    for pair in members.windows(2) {
+        let [(a, first), (b, second)] =
+            [0, 1].map(|nth| (pair[nth].identity, &pair[nth].folder.pool_path));
+        if (a.set, a.geometry) != (b.set, b.geometry) {
+            return Err(invalid(format!("{first:?} and {second:?} belong to different stores")));
+        } else if a.number == b.number {
+            return Err(invalid(format!("{first:?} and {second:?} are copies of the same pool")));
+        }
+    }
+    let most = |field| members.iter().filter_map(|member| member.field(field)).max().unwrap_or(0);
+    let (count, run) = (most(Field::Members), most(Field::Run));
+    if let Some(first) = members.first().filter(|_| (members.len() as u64) < count) {
+        let (path, what) = match unused.first() {
+            Some(folder) => (&folder.pool_path, "it is missing"),
+            None => (&first.folder.pool_path, "a pool that belongs with it is missing"),
+        };
+        let found = members.len();
+        damage.push(Damage::of_file(
+            path,
+            format!("{what}: the store has {count} pools, and only {found} can be read"),
+        ));
+    }
+    for member in
+        members.iter().filter(|member| member.field(Field::Run).is_some_and(|own| own + 1 < run))
+    {
+        damage.push(
+            Damage::of_file(&member.folder.pool_path, "it is an older copy than the other pools")
+                .tainting(),
+        );
+    }
+    Ok((members, unused, damage))
+}
+
+impl Pools {
+    /// Opens the pools for writing, and makes those that are missing from a complete store. They
+    /// are of no use before [`Pools::recover`].
+    pub fn open(request: &Request<'_>) -> Result<Self> {
+        let (mut members, unused, damage) = gather(request.folders, true)?;
+        if let Some(damage) = damage.first() {
+            return Err(damage.refusal());
+        }
+        let first = members.first().map(|member| member.identity);
+        let (set, geometry) =
+            first.map_or((request.set, request.geometry), |first| (first.set, first.geometry));
+        let blocks = geometry.blocks_in(request.size, request.folders.len())?;
+        let run = members.iter().filter_map(|member| member.field(Field::Run)).max().unwrap_or(0);
+        for mut folder in unused {
+            folder.create(Identity { set, number: members.len(), geometry }, blocks, run)?;
+            members
+                .push(read(folder, &mut Vec::new(), &mut Vec::new())?.expect("it was just made"));
+        }
+        for member in &mut members {
+            let Folder { pool_path, pool, .. } = &member.folder;
+            member.len =
+                member.size().map_or(member.len, |size| size.max(blocks * geometry.segment));
+            files::reserve(pool.as_ref().expect("a member has a file"), pool_path, member.len)?;
+            member.folder.attest(member.identity)?;
+        }
+        Self::map(members, Some(request.always_flush))
+    }
+
+    /// Opens what there is of a store, so that nothing reaches its files. Returns no pools if none
+    /// can be read.
+    pub fn examine(folders: &[PathBuf]) -> Result<(Option<Self>, Vec<Damage>)> {
+        let (mut members, unused, damage) = gather(folders, false)?;
+        if let Some(folder) = unused.first().filter(|_| damage.is_empty()) {
+            return Err(invalid(format!("there is no pool at {:?}", folder.pool_path)));
+        }
+        members
+            .iter_mut()
+            .for_each(|member| member.len = member.len.min(member.size().unwrap_or(usize::MAX)));
+        Ok(((!members.is_empty()).then(|| Self::map(members, None)).transpose()?, damage))
+    }
+
+    /// With no word on flushing, the mappings are private.
+    fn map(members: Vec<Member>, always_flush: Option<bool>) -> Result<Self> {
+        let Identity { set, geometry, number: last } =
+            members.last().expect("there is a pool").identity;
+        let largest = members.iter().map(|member| member.len).max().unwrap_or(0);
+        let stride = geometry.stride(largest);
+        let total = stride * (last + 1);
+        let mut mapping = Mapping::reserve(total)
+            .map_err(|cause| Error::os(format!("map {} MiB for the pools", total >> 20), cause))?;
+        let mut pools = Vec::new();
+        for Member { folder, identity, len, .. } in members {
+            let (path, file) = (folder.pool_path, folder.pool.expect("a member has a file"));
+            let (medium, range) =
+                (Medium::of(&file), identity.number * stride..identity.number * stride + len);
+            let flusher =
+                Flusher::detect().filter(|_| medium == Medium::Dax || always_flush == Some(true));
+            let sharing = match always_flush {
+                None => Sharing::Private,
+                Some(_) if medium == Medium::Dax => Sharing::Synchronous,
+                Some(_) => Sharing::Shared,
+            };
+            mapping
+                .place(range.clone(), &file, sharing)
+                .map_err(|cause| Error::os(format!("map {path:?}"), cause))?;
+            let node = file.metadata().ok().and_then(|found| host::node_of_device(found.dev()));
+            let (_witness, sliding) = (folder.witness, Default::default());
+            pools.push(Pool { path, file, _witness, range, medium, node, flusher, sliding });
+        }
+        Ok(Self {
+            // SAFETY: the mapping lives as long as `log`.
+            log: unsafe { SharedBytes::new(mapping.memory().cast().as_ptr(), total) },
+            geometry,
+            set,
+            stride,
+            members: pools,
+            mapping,
+            is_private: always_flush.is_none(),
+            #[cfg(test)]
+            simulation: super::simulation::Simulation::of_this_thread(),
+        })
+    }
+
+    /// Notes a start, and takes into use the room by which files have grown.
+    pub fn begin_run(&self) {
+        let run =
+            self.members.iter().filter_map(|pool| self.field(pool, Field::Run)).max().unwrap_or(0);
+        // After a crash in here the runs differ by one, and an older copy differs by more.
+        for (field, payload) in [
+            (Field::Members, self.members.len() as u64),
+            (Field::Run, run),
+            (Field::Run, run + 1),
+            (Field::Run, run + 2),
+        ] {
+            for pool in self.members.iter().filter(|pool| self.field(pool, field) != Some(payload))
+            {
+                self.set_field(pool, field, payload);
+            }
+        }
+        for pool in &self.members {
+            self.set_blocks(
+                pool,
+                self.blocks(pool).start..pool.range.len() / self.geometry.segment,
+            );
+        }
+    }
+}
+
+impl Geometry {
+    /// The log space that each pool takes, if the largest has `size` bytes.
+    pub fn stride(&self, size: usize) -> usize {
+        size.next_multiple_of(self.segment.max(HUGE_PAGE))
+    }
+
+    /// How many segments go into each of `pools` pools of `size` bytes.
+    pub fn blocks_in(&self, size: u64, pools: usize) -> Result<usize> {
+        let least =
+            self.first_extent().next_multiple_of(self.segment) + MIN_SEGMENTS * self.segment;
+        let most = ((self.align << 40) / pools) & !((32 << 20) - 1);
+        if (least..=most).contains(&(size as usize)) {
+            return Ok(size as usize / self.segment);
+        }
+        let (least, most) = (least.div_ceil(1 << 20), most >> 30);
+        Err(invalid(format!(
+            "a pool would have {size} bytes, and these must have from {least} MiB to {most} GiB"
+        )))
+    }
+}
