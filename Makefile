@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 BUILD_PACKAGES := build-essential pkg-config libhwloc-dev libudev-dev
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run test soak lint bench bench-memory packages peers
+.PHONY: build run test test-guest test-omissions soak lint bench bench-memory packages peers
 
 build: packages
 	cargo build --locked --release
@@ -17,19 +17,27 @@ test: packages
 	cargo test --locked --workspace
 	$(LOOM) cargo test --locked --package nibble-layout --test loom
 
+test-guest:
+	@scripts/install $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio xz-utils
+	cargo test --locked --workspace --test guest -- --nocapture
+
+# Runs the power-loss simulation once for each flush and each fence, with that one left out.
+test-omissions: packages
+	cargo test --locked --workspace --lib -- --ignored --nocapture leaving_out
+
 # For example: make soak SECONDS=1800
 soak: packages
 	NIBBLE_SOAK_SECONDS=$(or $(SECONDS),120) cargo test --locked --workspace --test daemon -- --ignored --nocapture memory_stays_level
 
 lint: packages
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test guest -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	$(LOOM) cargo clippy --locked --package nibble-layout --all-targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps
 
 bench: peers
-	cargo bench --locked --bench speed -- $(ARGS)
+	cargo bench --locked --bench speed --bench pool -- $(ARGS)
 
 # For example: make bench-memory ARGS="--live 8GiB"
 bench-memory: peers

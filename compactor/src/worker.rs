@@ -63,7 +63,7 @@ pub trait Log {
     fn is_held(&self, segment: SegmentId) -> bool;
     /// Publishes the age of what this socket would evict next. Returns the highest of any socket.
     fn compare_ages(&self, age: u64) -> u64;
-    /// A sealed segment that is in the way, and must be emptied whatever that costs.
+    /// A segment that is in the way, and must be emptied whatever that costs.
     fn unwanted(&mut self) -> Option<SegmentId>;
     /// Forbids new holds on the segment. Returns false if it has one.
     fn condemn(&mut self, segment: SegmentId) -> bool;
@@ -160,8 +160,9 @@ impl<L: Log> Compactor<L> {
             _ => {}
         }
 
-        let (unwanted, horizon) = (self.log.unwanted(), self.log.horizon());
-        let unwanted = unwanted.filter(|&id| self.log.usage(id).since() < horizon);
+        let (asked, horizon) = (self.log.unwanted(), self.log.horizon());
+        let is_ready = |usage: &Usage| usage.state() == State::Sealed && usage.since() < horizon;
+        let unwanted = asked.filter(|&id| is_ready(self.log.usage(id)));
         let segments = self.log.segments().map(|id| (id, self.log.usage(id), self.log.is_held(id)));
         let Choice { victim, oldest, age, unsettled } = choose(segments, survey, horizon);
         let victim = unwanted.map(|id| (id, Cost::Cheap)).or(victim);
@@ -173,7 +174,9 @@ impl<L: Log> Compactor<L> {
                 && usage.earliest_expiry() <= survey.wall_clock
         };
         if let Some(paused) = &mut self.pass
-            && (victim.is_some() || self.log.segments().any(|id| keeps_expired(self.log.usage(id))))
+            && (victim.is_some()
+                || asked.is_some()
+                || self.log.segments().any(|id| keeps_expired(self.log.usage(id))))
         {
             paused.evicting = false;
             return Step::Worked;

@@ -26,7 +26,8 @@ impl Pools {
     #[inline(always)]
     fn flusher_at(&self, at: Offset) -> (usize, Option<Flusher>) {
         let number = (self.address(at) >> 48) as usize;
-        (number, self.members[number].flusher)
+        // Some pools may be missing from a store that is only examined.
+        (number, if self.is_private { None } else { self.members[number].flusher })
     }
 
     /// Has the next fence make the `len` bytes at `at` durable.
@@ -53,7 +54,7 @@ impl Pools {
 
     /// Has the next fence cover bytes that went through [`Pools::fill`], in whichever thread.
     pub(super) fn include(&self, barrier: &mut Barrier, at: Offset, len: usize) {
-        let (number, None) = self.flusher_at(at) else { return };
+        let ((number, None), false) = (self.flusher_at(at), self.is_private) else { return };
         let new = at.0 as usize..at.0 as usize + len;
         match barrier.unsynced.iter_mut().find(|(known, _)| *known == number) {
             Some((_, range)) => *range = range.start.min(new.start)..range.end.max(new.end),

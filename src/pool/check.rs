@@ -21,7 +21,7 @@ impl Examination {
         let (mut survey, mut sound) = (Survey::default(), Vec::new());
         if let Some(pools) = &pools {
             survey = pools.recover(meter);
-            sound = pools.sound_records(&survey, &damage, meter);
+            sound = pools.sound_records(&survey, meter);
             damage.append(&mut survey.damage);
             pools.drop_duplicates(&mut sound, &mut damage);
         }
@@ -48,15 +48,9 @@ impl Examination {
 }
 
 impl Pools {
-    fn sound_records(&self, survey: &Survey, damage: &[Damage], meter: &Meter<'_>) -> Vec<Record> {
-        let is_tainted = |at| {
-            let path = self.holding(at, 1).map(|pool| &pool.path);
-            damage.iter().any(|damage| damage.taints && Some(&damage.path) == path)
-        };
+    fn sound_records(&self, survey: &Survey, meter: &Meter<'_>) -> Vec<Record> {
         let whole: HashSet<_> = survey.extents.iter().map(|(record, _)| record.at.0).collect();
-        let segments: Vec<_> =
-            survey.segments.iter().filter(|segment| !is_tainted(segment.at)).collect();
-        let list = |segment: &&super::Segment| {
+        let list = |segment: &super::Segment| {
             let mut records = Vec::with_capacity(segment.keys as usize);
             self.walk_verifying(segment.at, segment.fill.clone(), |found| {
                 records.extend(
@@ -67,7 +61,9 @@ impl Pools {
             });
             records
         };
-        meter.map("listing keys", &segments, |segment| segment.fill.len() as u64, list).concat()
+        meter
+            .map("listing keys", &survey.segments, |segment| segment.fill.len() as u64, list)
+            .concat()
     }
 
     /// Nothing says which of a key's two values is the later, so neither is sound.

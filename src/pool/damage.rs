@@ -18,17 +18,11 @@ pub(crate) struct Damage {
     pub path: PathBuf,
     bytes: Option<Range<usize>>,
     what: String,
-    /// Whether the file may hold values that are out of date, so that none of it may be used.
-    pub taints: bool,
 }
 
 impl Damage {
     pub(super) fn of_file(path: &Path, what: impl Into<String>) -> Self {
-        Self { path: path.into(), bytes: None, what: what.into(), taints: false }
-    }
-
-    pub(super) fn tainting(self) -> Self {
-        Self { taints: true, ..self }
+        Self { path: path.into(), bytes: None, what: what.into() }
     }
 
     /// The error with which a store refuses to open.
@@ -79,15 +73,18 @@ impl Pools {
         self.damage(Offset(lost.start.0 - CHECK as u64), len, what)
     }
 
+    /// Either the value is damaged, or the record's word on where it lies. They may be in two files.
     pub(super) fn lost_value(&self, record: Record) -> Damage {
-        let (at, len) = self
-            .stored_extent(record)
-            .map_or((record.at, record.header.size()), |extent| (extent.at, extent.len as usize));
-        self.damage(
-            at,
-            len,
-            format!("the value of {} is damaged or missing", self.quote_key(record)),
-        )
+        let own = self.damage(record.at, record.header.size(), "");
+        let what = format!("the value of {} is damaged or missing", self.quote_key(record));
+        match self.stored_extent(record) {
+            Some(extent) => self.damage(
+                extent.at,
+                extent.len as usize,
+                format!("{what} (its record is in {:?})", own.path),
+            ),
+            None => Damage { what, ..own },
+        }
     }
 
     /// A second live record for one key. A write was lost below the file system, or files were mixed.

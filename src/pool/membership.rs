@@ -150,13 +150,13 @@ fn gather(paths: &[PathBuf], writable: bool) -> Result<(Vec<Member>, Vec<Folder>
             format!("{what}: the store has {count} pools, and only {found} can be read"),
         ));
     }
-    for member in
-        members.iter().filter(|member| member.field(Field::Run).is_some_and(|own| own + 1 < run))
-    {
-        damage.push(
-            Damage::of_file(&member.folder.pool_path, "it is an older copy than the other pools")
-                .tainting(),
-        );
+    // Nothing of an older copy may be used: its values are out of date, and its journals too.
+    let is_older = |member: &mut Member| member.field(Field::Run).is_some_and(|own| own + 1 < run);
+    for member in members.extract_if(.., is_older) {
+        damage.push(Damage::of_file(
+            &member.folder.pool_path,
+            "it is an older copy than the other pools",
+        ));
     }
     Ok((members, unused, damage))
 }

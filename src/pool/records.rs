@@ -7,7 +7,7 @@ use super::format::{self, CHECK, STUB};
 use super::{Pools, Transaction};
 use nibble_layout::Offset;
 use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
-use nibble_layout::record::{ALIGNED_FROM, Expiry, Extent, Record};
+use nibble_layout::record::{ALIGNED_FROM, Expiry, Extent, Record, VALUE_ALIGN};
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -69,10 +69,19 @@ impl Pools {
         let (Contents { key, expiry, room: [first, second], original }, (room, len)) =
             (contents, record.room());
         assert_eq!(first.len() + second.len(), len);
+        let end = record.at + self.geometry.span(record.header.size());
         // SAFETY: as the caller says. The commit fences, and it comes before the key's unlock.
         let room = unsafe {
             record.write_front(self.log, key);
             record.write_expiry(self.log, expiry);
+            // What an earlier use of the segment left in padding could pass for a record in a salvage.
+            if record.room().1 >= ALIGNED_FROM || self.geometry.align > CHECK {
+                for (start, end) in
+                    [(record.at + record.front().1, room), (room + len, check_at(end))]
+                {
+                    self.log.write(start, &[0; 2 * VALUE_ALIGN][..(end.0 - start.0) as usize]);
+                }
+            }
             for (at, part) in [(room, first), (room + first.len(), second)] {
                 let streamed = self.copy(&mut transaction.barrier, at, part);
                 if !streamed.is_empty() {
@@ -89,7 +98,6 @@ impl Pools {
             None => self.check_of(record, room),
         };
         self.half_word(check_at(record.at)).store(check, Relaxed);
-        let end = record.at + self.geometry.span(record.header.size());
         transaction.appended.get_or_insert(check_at(record.at)..end).end = end;
     }
 

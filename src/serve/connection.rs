@@ -153,7 +153,7 @@ impl Connection {
 
     /// Does a bounded amount of work. After an error the connection must be dropped.
     #[inline]
-    pub fn turn(&mut self, scratch: &mut Scratch) -> Result<Turn> {
+    pub fn turn(&mut self, socket: SocketId, scratch: &mut Scratch) -> Result<Turn> {
         if self.channel.client().closed.load(SeqCst) != 0 {
             return Ok(Turn::Closed);
         }
@@ -164,7 +164,7 @@ impl Connection {
                 self.alarm.rung.store(false, SeqCst);
             }
             let worked = match self.upload.take() {
-                Some(upload) => self.continue_upload(upload, scratch),
+                Some(upload) => self.continue_upload(upload, socket, &mut scratch.chunk),
                 None => self.run_chunk(scratch),
             };
             match worked {
@@ -247,10 +247,10 @@ impl Connection {
     fn continue_upload(
         &mut self,
         mut upload: Box<Upload>,
-        scratch: &mut Scratch,
+        socket: SocketId,
+        chunk: &mut Vec<u8>,
     ) -> Result<bool, Halt> {
-        let socket = self.engine.logs.head(self.engine.logs.head_of(scratch.reading.1)).socket;
-        let (fed, done) = match self.feed(&mut upload, socket, &mut scratch.chunk) {
+        let (fed, done) = match self.feed(&mut upload, socket, chunk) {
             Ok(_) if upload.missing() == 0 => {
                 let ran = self.run_upload(&mut upload);
                 let done = ran.is_ok();

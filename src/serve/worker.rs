@@ -79,6 +79,8 @@ impl Wake for Mailbox {
 pub(super) struct Worker {
     daemon: Arc<Daemon>,
     mailbox: Arc<Mailbox>,
+    /// The log that takes the large values of its clients.
+    log: SocketId,
     epoll: Epoll,
     /// The first `hot` of these had traffic just now.
     #[allow(clippy::vec_box, reason = "connections are large, and are swapped about")]
@@ -106,7 +108,9 @@ impl Worker {
                     .map(|()| epoll)
             })
             .map_err(|cause| Error::os("create an epoll set", cause))?;
-        let cores = daemon.engine.logs.topology.sockets()[mailbox.socket.0].cores.len();
+        let (logs, socket) = (&daemon.engine.logs, mailbox.socket);
+        let cores = &logs.topology.sockets()[socket.0].cores;
+        let (log, cores) = (logs.head(logs.head_of(cores[id % cores.len()])).socket, cores.len());
         let workers =
             daemon.mailboxes.iter().filter(|other| other.socket == mailbox.socket).count();
         let (pacing, now) =
@@ -115,6 +119,7 @@ impl Worker {
         Ok(Self {
             daemon,
             mailbox,
+            log,
             epoll,
             connections,
             hot,
@@ -221,7 +226,7 @@ impl Worker {
                 return true;
             }
         }
-        match connection.turn(&mut self.scratch) {
+        match connection.turn(self.log, &mut self.scratch) {
             Ok(Turn::Advanced) => {
                 connection.was_active = true;
                 if connection.channel.client().sleeper.needs_waking() {

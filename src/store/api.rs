@@ -54,7 +54,7 @@ impl Store {
     }
 
     #[inline(always)]
-    fn run_all(
+    pub(super) fn run_all(
         &self,
         requests: &[Request<'_>],
         progress: &mut Progress,

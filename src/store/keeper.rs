@@ -180,7 +180,7 @@ impl Log for Keeper {
         self.close_heads(false, |head, _, _| {
             logs.head(head).tip().is_some_and(|tip| tip.0 == segment)
         });
-        Some(segment).filter(|&segment| logs.usage(segment).state() == State::Sealed)
+        Some(segment)
     }
 
     fn condemn(&mut self, segment: SegmentId) -> bool {

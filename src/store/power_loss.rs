@@ -3,9 +3,12 @@
 //! What returns must be the state after some prefix of the operations. That prefix holds all that
 //! were acknowledged, and all that a reader had seen.
 
+use super::Progress;
 use crate::pool::simulation::{Files, OMIT, Remains, SITES, Simulation, site_name};
 use crate::{ErrorKind, Options, Pipeline, Store, Ttl};
 use nibble_layout::image::Found;
+use nibble_layout::wire::request::{Code, Request};
+use nibble_numa::SocketId;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
@@ -235,6 +238,9 @@ impl Run {
             [] => {
                 store.clear().map(|()| states.push(Contents::new())).map(|()| Vec::new()).unwrap()
             }
+            [(key, Op::Put(value, None))] if value.len() > segment => {
+                vec![upload(store, *key, value)]
+            }
             // So that both pools, and both journals, are written to.
             [(key, Op::Put(value, None))] => vec![store.put_on_node(
                 store.nodes()[usize::from(*key) % self.setup.pools],
@@ -260,6 +266,20 @@ impl Run {
             states.push(state);
         }
     }
+}
+
+/// Puts a value as a connection does that moves to another worker before its last chunk.
+fn upload(store: &Store, key: u8, value: &[u8]) -> crate::Result<()> {
+    let (engine, mut progress) = (&store.engine, Progress::default());
+    let mut draft =
+        progress.block_on(|progress| engine.draft(SocketId(0), value.len(), progress))?;
+    std::thread::scope(|scope| scope.spawn(|| draft.fill(value)).join().unwrap())?;
+    progress.draft = Some(draft);
+    let mut result = Ok(());
+    store.run_all(&[Request::with_value(Code::Put, &[key], value)], &mut progress, |answer| {
+        result = answer.map(drop)
+    });
+    result
 }
 
 /// Returns the number of crashes while serving, and during recovery.

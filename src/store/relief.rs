@@ -60,8 +60,9 @@ impl Engine {
         progress: &mut Progress,
     ) -> Result<Draft, Halt> {
         let (logs, capacity) = (&self.logs, len.next_multiple_of(self.logs.plan.page));
+        // Found out now, so that a cache evicts nothing for it. Each pool keeps a reserve.
         if logs.memory.pools().is_some()
-            && logs.plan.capacities.iter().all(|&pool| pool < capacity as u64)
+            && logs.plan.capacities.iter().all(|&pool| pool < (capacity + logs.plan.segment) as u64)
         {
             return Err(logs.budget.refusal(Need::bytes(capacity)).into());
         }

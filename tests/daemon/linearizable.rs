@@ -3,6 +3,7 @@
 use crate::support::TINY;
 use crate::support::child::{self, Child};
 use crate::support::daemon::{Daemon, stat};
+use crate::support::pools::Pools;
 use crate::support::values::{key, seed_of, value};
 use nibble_client::Client;
 use porcupine_rs::{Model, Operation, check_operations};
@@ -144,12 +145,19 @@ fn histories_are_linearizable_during_growth_displacement_and_compaction() {
     if let Some((client, number)) = child::role() {
         return record(&client, number);
     }
-    let daemon = Daemon::start(&["--memory", "32MiB", "--workers", "2", "--tuning", TINY]);
+    let flags = ["--memory", "32MiB", "--workers", "2", "--tuning", TINY];
+    let daemon = Daemon::start(&flags);
+    check_histories(&daemon);
+    assert!(stat(&daemon.client(), "writes_in_place") > 100);
+    check_histories(&Pools::new(2).serve(&flags));
+}
+
+fn check_histories(daemon: &Daemon) {
     let children: Vec<_> = (0..4)
         .map(|number| {
             Child::spawn(
                 histories_are_linearizable_during_growth_displacement_and_compaction,
-                &daemon,
+                daemon,
                 number,
             )
         })
@@ -160,11 +168,7 @@ fn histories_are_linearizable_during_growth_displacement_and_compaction() {
     assert!(check_operations(&history));
 
     let client = daemon.client();
-    assert!(
-        stat(&client, "index_rebuilds") > 50
-            && stat(&client, "copied_bytes") > 1 << 20
-            && stat(&client, "writes_in_place") > 100
-    );
+    assert!(stat(&client, "index_rebuilds") > 50 && stat(&client, "copied_bytes") > 1 << 20);
     history.sort_by_key(|call| call.call_time);
     assert!(
         history.windows(2).filter(|pair| pair[1].call_time < pair[0].return_time).count() > 100,

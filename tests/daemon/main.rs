@@ -5,10 +5,13 @@ mod support;
 
 mod cli;
 mod clients;
+mod damage;
 mod hostile;
+mod hosts;
 mod lifecycle;
 mod linearizable;
 mod memory;
+mod pools;
 mod requests;
 mod views;
 

@@ -6,6 +6,7 @@ mod support;
 mod expiry;
 mod model;
 mod operations;
+mod pools;
 mod races;
 mod sockets;
 mod space;

@@ -124,30 +124,42 @@ impl Daemon {
     }
 
     pub fn start_with(arguments: &[&str], prepare: impl FnOnce(&mut Command)) -> Self {
+        Self::launch(arguments, prepare).unwrap_or_else(|log| panic!("the daemon ended: {log}"))
+    }
+
+    /// If the daemon refuses to start, this returns what it said.
+    pub fn try_start(arguments: &[&str]) -> Result<Self, String> {
+        Self::launch(arguments, |_| {})
+    }
+
+    fn launch(arguments: &[&str], prepare: impl FnOnce(&mut Command)) -> Result<Self, String> {
         let folder = tempfile::tempdir().unwrap();
-        let (socket, arguments) = (
-            folder.path().join("socket"),
-            arguments.iter().map(|a| a.to_string()).collect::<Vec<_>>(),
-        );
-        Self { process: Self::serve(&socket, &arguments, prepare), socket, folder, arguments }
+        let (socket, arguments) =
+            (folder.path().join("socket"), Vec::from_iter(arguments.iter().map(|a| a.to_string())));
+        Ok(Self { process: Self::serve(&socket, &arguments, prepare)?, socket, folder, arguments })
     }
 
     fn serve(
         socket: &std::path::Path,
         arguments: &[String],
         prepare: impl FnOnce(&mut Command),
-    ) -> Process {
+    ) -> Result<Process, String> {
         let (mut command, log) = (Command::new(NIBBLE), socket.with_file_name("log"));
         command.arg("serve").arg("--socket").arg(socket).args(arguments);
         command.stdin(Stdio::null()).stderr(File::create(&log).unwrap());
         prepare(&mut command);
-        let mut process = Process::spawn(command);
+        let (mut process, mut ended, log) =
+            (Process::spawn(command), None, || read_to_string(&log).unwrap());
         eventually("the daemon serves", || {
-            let (ended, log) = (process.0.try_wait().unwrap(), read_to_string(&log).unwrap());
-            assert!(ended.is_none(), "the daemon ended: {log}");
-            log.contains("serving on")
+            ended = process.0.try_wait().unwrap();
+            ended.is_some() || log().contains("serving on")
         });
-        process
+        assert!(
+            ended.is_none_or(|status| status.code() == Some(2)),
+            "the daemon crashed: {}",
+            log()
+        );
+        ended.map_or(Ok(process), |_| Err(log()))
     }
 
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {
@@ -157,7 +169,14 @@ impl Daemon {
 
     /// Starts a stopped daemon again.
     pub fn restart(&mut self) {
-        self.process = Self::serve(&self.socket, &self.arguments, |_| {});
+        let started = Self::serve(&self.socket, &self.arguments, |_| {});
+        self.process = started.unwrap_or_else(|log| panic!("the daemon ended: {log}"));
+    }
+
+    /// The same, with other arguments.
+    pub fn restart_with(&mut self, arguments: &[&str]) {
+        self.arguments = arguments.iter().map(|a| a.to_string()).collect();
+        self.restart();
     }
 
     pub fn client(&self) -> Client {

@@ -6,6 +6,7 @@ pub mod child;
 pub mod daemon;
 pub mod fragmentation;
 pub mod model;
+pub mod pools;
 pub mod values;
 
 /// Settings that force growth, displacement, extents and compaction within a few hundred writes.

@@ -1,0 +1,60 @@
+//! Asks the kernel where pages are and where threads may run.
+
+use crate::support::daemon::Daemon;
+use nibble_client::Client;
+use nix::sched::{CpuSet, sched_setaffinity};
+use std::fs::read_to_string;
+
+/// Keeps this thread on one CPU.
+pub fn move_to(cpu: usize) {
+    let mut set = CpuSet::new();
+    set.set(cpu).unwrap();
+    sched_setaffinity(nix::unistd::Pid::from_raw(0), &set).unwrap();
+}
+
+/// The node of the page in which the value of `key` starts.
+pub fn node_of(client: &Client, key: impl AsRef<[u8]>) -> usize {
+    let (view, mut node) = (client.view(key).unwrap().unwrap(), -1i32);
+    std::hint::black_box(view[0]);
+    let (page, no_targets) = (view.as_ptr().addr() & !4095, std::ptr::null::<i32>());
+    // SAFETY: with no targets the call moves nothing, and writes one status.
+    assert_eq!(
+        unsafe { libc::syscall(libc::SYS_move_pages, 0, 1, &page, no_targets, &mut node, 0) },
+        0
+    );
+    usize::try_from(node).unwrap()
+}
+
+/// How many pages of the daemon's memfd with this name lie on each node.
+pub fn pages_by_node(daemon: &Daemon, name: &str) -> [u64; 4] {
+    let maps = read_to_string(daemon.process.proc("numa_maps")).unwrap();
+    let words: Vec<_> =
+        maps.lines().filter(|line| line.contains(name)).flat_map(str::split_whitespace).collect();
+    let on = |node| {
+        words
+            .iter()
+            .filter_map(move |word| word.strip_prefix(&format!("N{node}="))?.parse::<u64>().ok())
+    };
+    [0, 1, 2, 3].map(|node| on(node).sum())
+}
+
+/// The CPUs on which the daemon's thread with this name may run.
+pub fn cpus_of(daemon: &Daemon, thread: &str) -> String {
+    let statuses = daemon
+        .process
+        .proc("task")
+        .read_dir()
+        .unwrap()
+        .map(|task| read_to_string(task.unwrap().path().join("status")).unwrap());
+    let status =
+        { statuses }.find(|status| status.starts_with(&format!("Name:\t{thread}\n"))).unwrap();
+    status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:\t")).unwrap().into()
+}
+
+/// Runs a shell command, which must succeed.
+pub fn shell(command: &str) {
+    assert!(
+        std::process::Command::new("/bin/sh").args(["-c", command]).status().unwrap().success(),
+        "{command}"
+    );
+}
