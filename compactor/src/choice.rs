@@ -103,6 +103,7 @@ pub(crate) fn choose<'a>(
     }
     let tolerated = match demand {
         Demand::Idle => live / DEAR + size,
+        Demand::Calm if survey.is_reserved => usize::MAX,
         Demand::Calm => live / BUSY_GARBAGE + 4 * size,
         Demand::Low | Demand::Starved => 0,
     };
@@ -126,6 +127,7 @@ mod tests {
             demand,
             segment_size: 1000,
             evicts: false,
+            is_reserved: false,
             reuse: 0.0,
             waiter: 0,
             wall_clock: 0,

@@ -26,6 +26,8 @@ pub struct Survey {
     pub segment_size: usize,
     /// Whether live records may be dropped to make room.
     pub evicts: bool,
+    /// Whether all room is set aside in any case, so that dead bytes cost nothing while there is some.
+    pub is_reserved: bool,
     /// The share of survivors that were read again before their next pass, lately.
     pub reuse: f64,
     /// The wall clock, in the unit of expiries.

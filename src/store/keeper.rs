@@ -140,6 +140,7 @@ impl Log for Keeper {
             waiter: self.starved.map_or(0, |(number, _)| number),
             segment_size: logs.plan.segment,
             evicts: logs.plan.evicts,
+            is_reserved: logs.memory.pools().is_some(),
             reuse: self.hand.reuse.get(),
             wall_clock: Expiry::now().0,
         })

@@ -13,7 +13,7 @@ use nibble_layout::index::Locked;
 use nibble_numa::{CoreId, Stamp};
 use std::sync::MutexGuard;
 
-/// A transaction is committed once it holds this many keys or bytes, since readers wait for it.
+/// A transaction is committed once it has this many operations or bytes, since readers wait for it.
 pub(super) const MAX_KEYS: usize = 128;
 const MAX_BYTES: usize = 256 << 10;
 // An operation kills one record at most.
@@ -34,6 +34,7 @@ pub(crate) struct Pending<'a> {
     /// Holding it keeps other threads out of the head and its journal.
     pub transaction: MutexGuard<'a, Transaction>,
     locks: Vec<Locked<'a>>,
+    operations: usize,
     /// Extents that are free once the records that point to them are durably dead.
     pub disowned: Vec<Offset>,
 }
@@ -65,6 +66,7 @@ impl<'a> Pending<'a> {
             journal,
             transaction,
             locks: Vec::new(),
+            operations: 0,
             disowned: Vec::new(),
         })
     }
@@ -73,13 +75,18 @@ impl<'a> Pending<'a> {
     #[inline]
     pub fn lock(&mut self, hash: Hash) -> Option<Locked<'a>> {
         let index = self.logs.memory.image().index();
+        self.operations += 1;
         if !self.locks.is_empty() {
-            let has_room =
-                self.locks.len() < MAX_KEYS && self.transaction.appended_bytes() < MAX_BYTES;
-            if let Some(lock) = has_room.then(|| index.try_lock(hash)).flatten() {
-                return Some(lock);
+            if self.operations <= MAX_KEYS && self.transaction.appended_bytes() < MAX_BYTES {
+                let lock = index.try_lock(hash).or_else(|| {
+                    Some(self.locks.swap_remove(index.own_lock(&self.locks, hash)?).reuse(hash))
+                });
+                if lock.is_some() {
+                    return lock;
+                }
             }
             self.commit();
+            self.operations = 1;
         }
         index.lock(hash)
     }

@@ -4,6 +4,7 @@ use super::bucket::{Bucket, SLOTS, Word};
 use super::column::Column;
 use super::tags::{CLASSES, Tag};
 use crate::Offset;
+use crate::hash::Hash;
 use crate::sync::Ordering;
 
 /// The home bucket of a key, with the key's tag.
@@ -113,6 +114,18 @@ pub struct Locked<'a> {
 impl<'a> Locked<'a> {
     pub(super) fn rows(&self) -> usize {
         self.home.column.rows
+    }
+
+    #[inline(always)]
+    pub(super) fn bucket(&self) -> &'a Bucket {
+        self.home.bucket
+    }
+
+    /// The same lock, for another key that has this home.
+    #[inline(always)]
+    pub fn reuse(mut self, hash: Hash) -> Self {
+        self.home.tag = Tag::of(hash);
+        self
     }
 
     /// Offers `accept` each entry that may be the key's, until it takes one.

@@ -154,6 +154,14 @@ impl<'a> Index<'a> {
         (!state.is_frozen()).then(|| home.try_lock())?.filter(|_| partition.state() == state)
     }
 
+    /// The position in `locks` of the lock of the key with this hash. That cannot be out of date,
+    /// since a partition keeps its size until a freeze has passed through each of its locks.
+    #[inline]
+    pub fn own_lock(&self, locks: &[Locked<'_>], hash: Hash) -> Option<usize> {
+        let home = self.sight(hash).bucket();
+        locks.iter().rposition(|lock| std::ptr::eq(lock.bucket(), home))
+    }
+
     /// Tries to free a slot for `hash` by moving other entries, looking at up to `effort` buckets.
     /// Returns whether another try at inserting is worth it. The caller must hold no lock.
     pub fn make_room(&self, hash: Hash, effort: usize) -> bool {
