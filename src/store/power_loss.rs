@@ -168,7 +168,7 @@ impl Run {
 
     /// Recovers from `remains`, which must give one of `allowed`, and goes on for a while.
     fn live(&mut self, remains: Remains, allowed: &[Contents], depth: usize) {
-        let (batches, rate) = [(70, 0.25), (2, 0.012), (0, 0.0)][depth];
+        let (batches, rate) = [(90, 0.4), (2, 0.012), (0, 0.0)][depth];
         remains
             .visible
             .iter()
@@ -306,7 +306,11 @@ fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged_or_seen() {
     let [serving, recovering] =
         [0, 1].map(|nth| crashes.iter().map(|counts| counts[nth]).sum::<usize>());
     println!("{serving} crashes while serving, and {recovering} during recovery");
-    assert!(serving > 250 * crashes.len() && recovering > 10 * crashes.len());
+    // With a fence left out there are fewer, and that must not pass for its being noticed.
+    assert!(
+        serving > 150 * crashes.len() && recovering > 10 * crashes.len()
+            || std::env::var(OMIT).is_ok()
+    );
 }
 
 #[test]
