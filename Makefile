@@ -2,9 +2,10 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BUILD_PACKAGES := build-essential pkg-config libhwloc-dev libudev-dev
+TOOLS := $(TARGET)/tools
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run test test-guest test-omissions soak lint bench bench-memory packages peers
+.PHONY: build run deb test test-install test-guest test-omissions soak lint bench bench-memory packages tools peers
 
 build: packages
 	cargo build --locked --release
@@ -13,12 +14,19 @@ build: packages
 run: build
 	@scripts/run $(TARGET)/release/nibble $(ARGS)
 
-test: packages
-	cargo test --locked --workspace
+deb: build
+	@scripts/install dpkg-dev
+	@packaging/deb $(TARGET)/release $(TARGET)/debian
+
+test: packages tools
+	PATH="$$PATH:$(abspath $(TOOLS))/usr/bin" cargo test --locked --workspace
 	$(LOOM) cargo test --locked --package nibble-layout --test loom
 
+test-install: deb
+	scripts/check-install $$(ls -t $(TARGET)/debian/*.deb | head -1) $(TARGET)
+
 test-guest:
-	@scripts/install $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio xz-utils
+	@scripts/install $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio xz-utils systemd
 	cargo test --locked --workspace --test guest -- --nocapture
 
 # Runs the power-loss simulation once for each flush and each fence, with that one left out.
@@ -45,6 +53,10 @@ bench-memory: peers
 
 packages:
 	@scripts/install $(BUILD_PACKAGES)
+
+tools:
+	@scripts/install tmux
+	@scripts/unpack $(TOOLS) prometheus
 
 peers:
 	@scripts/install $(BUILD_PACKAGES) redis-server memcached

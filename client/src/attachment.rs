@@ -3,6 +3,7 @@
 //! Readers take no lock, so an attachment is never unmapped while its client lives. When its daemon
 //! ends it is blanked instead, which frees the memory and fails every read that is still under way.
 
+use crate::cpu::Cpu;
 use crate::handshake::Greeting;
 use crate::mapping::{Mapping, READ, WRITE};
 use nibble_layout::HUGE_PAGE;
@@ -11,6 +12,7 @@ use nibble_layout::image::Image;
 use nibble_layout::index::Grid;
 use nibble_layout::shape::{LAYOUT_VERSION, Shape, ShapeWords};
 use nibble_layout::status::Status;
+use nibble_layout::tally::{Counts, Tally};
 use nibble_layout::wire::welcome::Role;
 use std::ops::Range;
 use std::ptr::NonNull;
@@ -35,12 +37,15 @@ pub(crate) struct Attachment {
     image: Option<Image>,
     status: NonNull<Status>,
     status_page: Mapping,
+    tally: NonNull<Tally>,
+    tally_pages: Mapping,
+    cpu: Cpu,
     space: Option<Arc<Space>>,
     retired: AtomicBool,
     previous: Option<Arc<Attachment>>,
 }
 
-// SAFETY: `status` points into `status_page`, and a `Status` consists of atomics.
+// SAFETY: `status` and `tally` point into their mappings, and consist of atomics.
 unsafe impl Send for Attachment {}
 // SAFETY: as above.
 unsafe impl Sync for Attachment {}
@@ -66,12 +71,20 @@ impl Attachment {
             // SAFETY: the attachment keeps the space, in which the recency map is always writable.
             unsafe { Image::new(index, log, recency) }
         });
+        let tally_pages = Mapping::reserve(size_of::<Tally>(), 0)?;
+        match greeting.only(Role::TALLY, size_of::<Tally>()) {
+            Ok(file) => tally_pages.place(0..size_of::<Tally>(), file, 0, WRITE)?,
+            Err(_) => tally_pages.blank(0..size_of::<Tally>(), WRITE)?,
+        }
         let (instance, status) = (greeting.welcome.instance, status_page.all().cast());
         Ok(Self {
             instance,
             image,
             status,
             status_page,
+            tally: tally_pages.all().cast(),
+            tally_pages,
+            cpu: Cpu::detect(),
             space,
             retired: AtomicBool::new(false),
             previous,
@@ -84,6 +97,13 @@ impl Attachment {
         unsafe { self.status.as_ref() }
     }
 
+    /// Where this thread counts for the daemon's metrics.
+    #[inline(always)]
+    pub fn counts(&self) -> &Counts {
+        // SAFETY: the pages are mapped and writable for as long as `self` lives, and any bits are valid.
+        unsafe { self.tally.as_ref() }.of(self.cpu.hint())
+    }
+
     #[inline(always)]
     pub fn image(&self) -> Option<&Image> {
         self.image.as_ref()
@@ -93,6 +113,7 @@ impl Attachment {
     fn retire(&self) -> Result<()> {
         if !self.retired.load(Relaxed) {
             self.status_page.blank(0..size_of::<Status>(), READ)?;
+            self.tally_pages.blank(0..size_of::<Tally>(), WRITE)?;
             self.space.as_deref().map_or(Ok(()), Space::blank)?;
             self.retired.store(true, Relaxed);
         }

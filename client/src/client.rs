@@ -7,14 +7,16 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Found;
 use nibble_layout::limits;
 use nibble_layout::pipeline::Pipeline;
+use nibble_layout::record::Expiry;
 use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::stats::Stats;
+use nibble_layout::tally;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{self, Answer, Reply, Ttl};
 use nibble_layout::wire::request::{Code, Request};
 use std::cell::Cell;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -69,6 +71,7 @@ impl Client {
             Found::Hit if daemon.status().is_alive() => Ok(true),
             Found::Miss if daemon.status().is_alive() && key.len() <= limits::MAX_KEY_LEN => {
                 value.clear();
+                tally::add(&daemon.counts().misses, 1);
                 Ok(false)
             }
             _ => self.read_over_ring(key, value),
@@ -93,7 +96,10 @@ impl Client {
     pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
         let (daemon, key) = (self.session.attachment(), key.as_ref());
         match daemon.image() {
-            Some(image) => self.settle(image.read(key, value), daemon, key, value),
+            Some(image) => {
+                tally::add(&daemon.counts().reads, 1);
+                self.settle(image.read(key, value), daemon, key, value)
+            }
             None => self.read_over_ring(key, value),
         }
     }
@@ -116,6 +122,7 @@ impl Client {
                 continue;
             };
             let staged = staged.get_or_insert_with(|| Staged::new(image));
+            tally::add(&daemon.counts().reads, group.len() as u64);
             staged.fetch(image, group.iter().map(AsRef::as_ref));
             for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
                 let found = image.read_sighted(key.as_ref(), sighting, &mut value);
@@ -128,13 +135,52 @@ impl Client {
         Ok(())
     }
 
+    /// Like [`Client::get_into`], with the expiry of that very value. It does not count as a use.
+    #[doc(hidden)]
+    pub fn get_with_expiry(&self, key: &[u8], value: &mut Vec<u8>) -> Result<Option<Expiry>> {
+        let daemon = self.session.attachment();
+        let direct = daemon.image().map(|image| image.inspect(key, Some(value)));
+        if let Some((Found::Hit | Found::Miss, record)) =
+            direct.filter(|_| daemon.status().is_alive())
+        {
+            return Ok(record.map(|(_, expiry)| expiry));
+        }
+        // These are three requests, so they count only if the expiry stays the same.
+        let ttl = |reply: Result<Reply>| {
+            Ok::<_, Error>(match reply?.ttl()? {
+                Ttl::Left(left) => Some(Expiry::after(left.as_millis() as u64)),
+                other => (other == Ttl::Forever).then_some(Expiry::NEVER),
+            })
+        };
+        let (mut pipeline, ask) = (Pipeline::new(), Request::new(Code::TimeToLive, key));
+        pipeline.push(ask).get(key).push(ask);
+        loop {
+            let start = Instant::now();
+            let [before, found, after] = self.run(&pipeline)?.try_into().expect("each has a reply");
+            let (Some(found), slack) = (found?.value()?, start.elapsed().as_millis() as u64 + 2)
+            else {
+                return Ok(None);
+            };
+            if let Some((expiry, _)) =
+                ttl(after)?.zip(ttl(before)?).filter(|(a, b)| a.0.abs_diff(b.0) <= slack)
+            {
+                *value = found;
+                return Ok(Some(expiry));
+            }
+        }
+    }
+
     /// Whether `key` is there.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let (daemon, key) = (self.session.attachment(), key.as_ref());
         limits::check(key.len(), 0)?;
         match daemon.image().map(|image| image.contains(key)).filter(|_| daemon.status().is_alive())
         {
-            Some(found @ (Found::Hit | Found::Miss)) => Ok(found == Found::Hit),
+            Some(found @ (Found::Hit | Found::Miss)) => {
+                tally::add(&daemon.counts().reads, 1);
+                tally::add(&daemon.counts().misses, u64::from(found == Found::Miss));
+                Ok(found == Found::Hit)
+            }
             _ => self.call(Request::new(Code::Contains, key))?.flag(),
         }
     }
@@ -260,8 +306,7 @@ impl Client {
     pub fn scan(&self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<Vec<u8>>> {
         let mut first_daemon = None;
         page::keys(move |cursor| {
-            let (page, daemon) =
-                (self.scan_page(cursor, prefix.as_ref())?, self.session.attachment().instance);
+            let (page, daemon) = (self.scan_page(cursor, prefix.as_ref())?, self.instance());
             let restarted =
                 || Error::new(ErrorKind::Disconnected, "the daemon restarted during the scan");
             (*first_daemon.get_or_insert(daemon) == daemon).then_some(page).ok_or_else(restarted)
@@ -288,6 +333,12 @@ impl Client {
             link.finish(&mut keep)
         });
         ran.map_err(|error| error.after(replies.len())).map(|()| replies)
+    }
+
+    /// A number that changes when the client has found another run of the daemon.
+    #[doc(hidden)]
+    pub fn instance(&self) -> u64 {
+        self.session.attachment().instance
     }
 
     /// The store's counters.

@@ -1,4 +1,4 @@
-//! The two questions that a waiting client asks of the kernel.
+//! How a client sleeps until its reply comes.
 
 use nibble_layout::wake::Sleeper;
 use nix::sys::time::TimeSpec;
@@ -10,11 +10,4 @@ pub(crate) fn sleep(sleeper: &Sleeper, longest: Duration) {
     let longest: &libc::timespec = longest.as_ref();
     // SAFETY: both pointers are valid for the call, and the kernel only reads them.
     unsafe { libc::syscall(libc::SYS_futex, word, libc::FUTEX_WAIT, Sleeper::ASLEEP, longest) };
-}
-
-/// The CPU that this thread was on a moment ago.
-#[inline]
-pub(crate) fn current_cpu() -> u32 {
-    // SAFETY: the call has no preconditions.
-    unsafe { libc::sched_getcpu() as u32 }
 }

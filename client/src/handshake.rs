@@ -29,9 +29,10 @@ impl Greeting {
                 ),
                 Errno::ECONNRESET => (ErrorKind::Disconnected, "the daemon closed the connection"),
                 Errno::EAGAIN => (ErrorKind::TimedOut, "the daemon did not answer in time"),
-                Errno::EACCES => {
-                    (ErrorKind::Os, "permission denied; see the daemon's --socket-mode")
-                }
+                Errno::EACCES => (
+                    ErrorKind::PermissionDenied,
+                    "permission denied; see the group and the mode of that socket",
+                ),
                 Errno::ENAMETOOLONG => {
                     (ErrorKind::InvalidInput, "the path of a socket can have 107 bytes at most")
                 }

@@ -14,6 +14,7 @@
 
 mod attachment;
 mod client;
+mod cpu;
 mod fork;
 mod futex;
 mod handshake;

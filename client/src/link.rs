@@ -1,9 +1,9 @@
 //! One connection's pair of rings: sending requests, and waiting for their replies.
 
 use crate::attachment::Attachment;
-use crate::futex;
 use crate::handshake::{self, Greeting};
 use crate::mapping::{Mapping, WRITE};
+use crate::{cpu, futex};
 use nibble_layout::channel::Channel;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::ring::{Consumer, Producer};
@@ -25,6 +25,8 @@ const SPIN: Duration = Duration::from_micros(40);
 const SPIN_PER_REQUEST: Duration = Duration::from_nanos(400);
 /// How often a sleeping client checks that the daemon lives.
 const NAP: Duration = Duration::from_millis(50);
+/// One round trip in this many is timed for the daemon's metrics.
+const TIMED: u64 = 64;
 /// A buffer that a large reply has grown beyond this is not kept.
 const KEPT_BUFFER: usize = 1 << 20;
 
@@ -141,8 +143,12 @@ impl Link {
     pub fn call(&mut self, request: &Request<'_>) -> Result<Result<Reply>> {
         let mut result = Ok(Reply::No);
         let mut keep = |answer: Result<Answer<'_>>| result = answer.map(Answer::to_reply);
+        let start = self.asked.is_multiple_of(TIMED).then(Instant::now);
         self.send(request, &mut keep)?;
         self.finish(&mut keep)?;
+        if let Some(start) = start {
+            self.daemon.counts().add_trip(start.elapsed());
+        }
         Ok(result)
     }
 
@@ -165,7 +171,7 @@ impl Link {
     /// may be waiting for just that.
     #[inline(always)]
     fn push(&mut self, chunk: Option<&[u8]>, on_reply: &mut impl OnReply) -> Result<()> {
-        let cpu = futex::current_cpu();
+        let cpu = cpu::current();
         if self.channel.client().cpu.load(Relaxed) != cpu {
             self.channel.client().cpu.store(cpu, Relaxed);
         }
@@ -236,7 +242,7 @@ impl Link {
 
     #[inline(never)]
     fn wait_long(&mut self, ready: &mut dyn FnMut(&mut Self) -> Result<bool>) -> Result<()> {
-        let (start, cpu) = (Instant::now(), futex::current_cpu());
+        let (start, cpu) = (Instant::now(), cpu::current());
         // The fence comes first, since a worker that has adopted the connection writes its number.
         std::sync::atomic::fence(SeqCst);
         if self.worker().sleeper.needs_waking() {

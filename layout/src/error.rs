@@ -33,13 +33,25 @@ pub enum ErrorKind {
     Os = 10,
     /// A stored file is damaged, incomplete or missing. The message names it.
     Damaged = 11,
+    /// This user may not connect, or may only read.
+    PermissionDenied = 12,
 }
 
 impl ErrorKind {
     pub(crate) fn from_code(code: u8) -> Self {
         use ErrorKind::*;
-        let sent_by_daemons =
-            [Full, TooLarge, NotAnInteger, InvalidInput, Limit, Unsupported, Protocol, Os, Damaged];
+        let sent_by_daemons = [
+            Full,
+            TooLarge,
+            NotAnInteger,
+            InvalidInput,
+            Limit,
+            Unsupported,
+            Protocol,
+            Os,
+            Damaged,
+            PermissionDenied,
+        ];
         sent_by_daemons.into_iter().find(|kind| *kind as u8 == code).unwrap_or(Other)
     }
 }

@@ -8,7 +8,7 @@ use crate::bytes::{SharedBytes, Windows};
 use crate::hash::{Hash, HashKind, Hasher};
 use crate::index::{Index, Search, Sighting};
 use crate::recency::Recency;
-use crate::record::{MAX_PLAIN, Record};
+use crate::record::{Expiry, MAX_PLAIN, Record};
 use crate::shape::{DIRECTORY_AT, Shape, ShapeWords};
 use crate::sync::Backoff;
 use std::ptr::NonNull;
@@ -155,13 +155,29 @@ impl Image {
     }
 
     #[inline(never)]
-    fn read_any(&self, key: &[u8], mut out: Option<&mut Vec<u8>>) -> Found {
+    fn read_any(&self, key: &[u8], out: Option<&mut Vec<u8>>) -> Found {
+        let is_use = out.is_some();
+        let (found, record) = self.inspect(key, out);
+        if let Some((at, _)) = record.filter(|_| is_use) {
+            self.recency.mark(at);
+        }
+        found
+    }
+
+    /// Like [`Image::read`], but it does not count as a use. A hit comes with the record's place and
+    /// its expiry.
+    #[inline(always)]
+    pub fn inspect(
+        &self,
+        key: &[u8],
+        mut out: Option<&mut Vec<u8>>,
+    ) -> (Found, Option<(Offset, Expiry)>) {
         let mut backoff = Backoff::default();
         let (hash, mut failed_bytes) = (self.hash(key), 0);
         for _ in 0..TRIES {
             if let Some(probe) = self.index.search(hash) {
                 if let Some(found) = self.attempt(&probe, key, out.as_deref_mut()) {
-                    return found;
+                    return (found.map_or(Found::Miss, |_| Found::Hit), found);
                 }
                 failed_bytes += out.as_ref().map_or(0, |out| out.len());
                 if failed_bytes > 4 * COPY_STEP {
@@ -170,18 +186,22 @@ impl Image {
             }
             backoff.wait();
         }
-        Found::Busy
+        (Found::Busy, None)
     }
 
     #[inline(always)]
-    fn attempt(&self, probe: &Search<'_>, key: &[u8], out: Option<&mut Vec<u8>>) -> Option<Found> {
+    fn attempt(
+        &self,
+        probe: &Search<'_>,
+        key: &[u8],
+        out: Option<&mut Vec<u8>>,
+    ) -> Option<Option<(Offset, Expiry)>> {
         let record = probe.find(|at| {
             self.log.prefetch_record(at);
             Record::with_key(self.log, at, key)
         });
-        let Some(record) = record else { return probe.holds().then_some(Found::Miss) };
+        let Some(record) = record else { return probe.holds().then_some(None) };
         let expiry = record.expiry(self.log)?;
-        let is_use = out.is_some();
         if let Some(out) = out {
             let (at, len) = record.value(self.log)?;
             out.clear();
@@ -193,10 +213,6 @@ impl Image {
         }
         // The clock comes first, so that the record is known to have been current at that time.
         let expired = expiry.has_passed();
-        probe.holds().then_some(())?;
-        if is_use && !expired {
-            self.recency.mark(record.at);
-        }
-        Some(if expired { Found::Miss } else { Found::Hit })
+        probe.holds().then_some((!expired).then_some((record.at, expiry)))
     }
 }

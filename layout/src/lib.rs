@@ -12,6 +12,7 @@ pub mod record;
 pub mod ring;
 pub mod stats;
 pub mod sync;
+pub mod tally;
 pub mod wake;
 pub mod wire;
 

@@ -98,7 +98,8 @@ impl Pipeline {
         self.bodies.clear();
     }
 
-    fn push(&mut self, request: Request<'_>) -> &mut Self {
+    #[doc(hidden)]
+    pub fn push(&mut self, request: Request<'_>) -> &mut Self {
         let expected = request.expected.map(|_| &[][..]);
         let front = Request { expected, number: request.number, ..Request::new(request.code, &[]) };
         self.fronts.push((front, request.body().map(<[u8]>::len)));

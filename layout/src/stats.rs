@@ -17,6 +17,14 @@ impl Stats {
         self.0.iter().map(|(name, value)| (name.as_str(), *value))
     }
 
+    /// The numbers of the NUMA nodes that have counters.
+    #[doc(hidden)]
+    pub fn nodes(&self) -> impl Iterator<Item = usize> {
+        self.iter().filter_map(|(name, _)| {
+            name.strip_prefix("node")?.strip_suffix("_used_bytes")?.parse().ok()
+        })
+    }
+
     #[doc(hidden)]
     pub fn add(&mut self, name: impl Into<String>, value: u64) {
         self.0.push((name.into(), value));

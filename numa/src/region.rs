@@ -32,6 +32,12 @@ impl Region {
         fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
         // Otherwise a read-only descriptor could be reopened for writing through /proc.
         file.set_permissions(Permissions::from_mode(0o400))?;
+        Self::adopt(file)
+    }
+
+    /// Maps the memfd of a region that another process made.
+    pub fn adopt(file: File) -> io::Result<Self> {
+        let len = file.metadata()?.len() as usize;
         let mut mapping = Mapping::reserve(len)?;
         mapping.place(0..len, &file, Sharing::Shared)?;
         Ok(Self { file, mapping })

@@ -1,12 +1,14 @@
 //! The commands and their flags.
 
 use super::{bench, check, units};
+use crate::serve::Address;
 use crate::{HashKind, Tuning};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
+use tracing::Level;
 
 /// An object store that the processes of one host share through memory
 #[derive(Parser)]
@@ -61,19 +63,50 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch the counters live. Without a terminal, print them once
+    Top {
+        /// The time between readings
+        #[arg(long, value_name = "TIME", default_value = "1s", value_parser = units::duration)]
+        interval: Duration,
+    },
+    /// Write all keys, values and expiries as JSON Lines
+    Dump {
+        /// [default: standard output]
+        file: Option<PathBuf>,
+        /// Only the keys that start with this
+        #[arg(long)]
+        prefix: Option<OsString>,
+    },
+    /// Put the keys of a dump. Other keys stay
+    Load {
+        /// [default: standard input]
+        file: Option<PathBuf>,
+    },
     /// Run YCSB workloads against the daemon, on keys of their own that are removed afterwards
     Bench(bench::Arguments),
     /// Verify the pools of a store that is not running, and salvage what is sound
     Check(check::Arguments),
     /// Show what `serve` would find and choose with these flags, and each fallback in force
     Topology(Serve),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
+    #[command(hide = true)]
+    Manuals { folder: PathBuf },
 }
 
 #[derive(Args)]
+#[command(
+    after_help = "Each flag is also a variable, such as NIBBLE_PMEM_SIZE, and a key of the --config file, such as \
+    pmem-size. Flags win over variables, and those over the file."
+)]
 pub(super) struct Serve {
+    /// Read settings from this TOML file
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
     /// The most memory that the daemon may hold, such as 256MiB. It is taken as needed [default: a
     /// quarter of the host's]
-    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    #[arg(long, value_name = "SIZE", value_parser = units::budget)]
     pub memory: Option<u64>,
 
     /// Keep the data in a pool in this folder, durably. Repeat it for a pool on each NUMA node
@@ -85,7 +118,8 @@ pub(super) struct Serve {
     pub pmem_size: Option<u64>,
 
     /// Be a cache: make room by evicting keys that were not read lately
-    #[arg(long)]
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false",
+        default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true, hide_default_value = true)]
     pub evict: bool,
 
     /// The most memory that views may pin [default: half of --memory, or of the pools]
@@ -97,9 +131,35 @@ pub(super) struct Serve {
         .map(|name| if name == "sip" { HashKind::Sip } else { HashKind::Fast }))]
     pub hash: HashKind,
 
-    /// Who may connect, in octal. Whoever may can read and write the whole store
-    #[arg(long, value_name = "MODE", default_value = "600", value_parser = units::mode)]
-    pub socket_mode: u32,
+    /// Who may connect, in octal. Whoever may can read the whole store [default: 600, or 660 with
+    /// --socket-group]
+    #[arg(long, value_name = "MODE", value_parser = units::mode)]
+    pub socket_mode: Option<u32>,
+
+    /// The group that owns the socket
+    #[arg(long, value_name = "GROUP", value_parser = units::group)]
+    pub socket_group: Option<u32>,
+
+    /// A user whose connections cannot write. Repeat it for more
+    #[arg(long, value_name = "USER", value_parser = units::user)]
+    pub read_only_user: Vec<u32>,
+
+    /// A group whose members' connections cannot write. Repeat it for more
+    #[arg(long, value_name = "GROUP", value_parser = units::group)]
+    pub read_only_group: Vec<u32>,
+
+    /// The most connections at a time
+    #[arg(long, value_name = "COUNT", default_value = "10000", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    pub max_clients: u64,
+
+    /// Serve /metrics and /health over HTTP, at HOST:PORT or at the path of a socket
+    #[arg(long, value_name = "ADDR", value_hint = ValueHint::Other, value_parser = units::address)]
+    pub metrics: Option<Address>,
+
+    /// The least that is logged
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = PossibleValuesParser::new(["error", "warn", "info"])
+        .try_map(|name| name.parse::<Level>()))]
+    pub log_level: Level,
 
     /// Threads that serve writes, for each NUMA node [default: one for every four cores]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]

@@ -3,30 +3,41 @@
 mod arguments;
 mod bench;
 mod check;
+mod config;
+mod dump;
 mod keys;
+mod lines;
+mod load;
+mod logging;
+mod manuals;
 mod progress;
 mod stats;
+mod top;
 mod topology;
 mod units;
 
-use crate::serve::{self, Settings};
+use crate::serve::{self, Ownership, Readers, Settings};
 use crate::store::Watch;
 use crate::{Error, Options, Result};
 use arguments::{Arguments, Command, Serve};
-use clap::Parser;
 use nibble_client::Client;
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
 /// Runs the command that the process was given.
 pub fn main() -> ExitCode {
-    match run(Arguments::parse()) {
+    match config::parse().and_then(run) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(1),
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "nibble: {error}");
+            let _ = writeln!(
+                std::io::stderr(),
+                "{}nibble: {error}",
+                if logging::is_journal() { "<3>" } else { "" }
+            );
             ExitCode::from(2)
         }
     }
@@ -34,15 +45,11 @@ pub fn main() -> ExitCode {
 
 /// Returns false if a key was absent.
 fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
-    let connect = || {
-        Client::connect_timeout(
-            socket.clone().unwrap_or_else(nibble_client::default_socket),
-            timeout,
-        )
-    };
+    let path = socket.clone().unwrap_or_else(nibble_client::default_socket);
+    let connect = || Client::connect_timeout(&path, timeout);
     match command {
         Command::Serve(arguments) => {
-            start_logging();
+            logging::start(arguments.log_level);
             serve::run(settings(socket.clone(), arguments))?
         }
         Command::Topology(arguments) => topology::show(&settings(socket.clone(), arguments))?,
@@ -54,36 +61,41 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
             keys::scan(&connect()?, &prefix.unwrap_or_default(), null)?
         }
         Command::Stats { json } => stats::show(&connect()?.stats()?, json)?,
+        Command::Top { interval } => {
+            top::run(connect()?, &path.to_string_lossy().escape_debug().to_string(), interval)?
+        }
+        Command::Dump { file, prefix } => {
+            dump::run(&connect()?, file.as_deref(), prefix.unwrap_or_default().as_bytes())?
+        }
+        Command::Load { file } => load::run(&connect()?, file.as_deref())?,
+        Command::Completions { shell } => manuals::completions(shell)?,
+        Command::Manuals { folder } => manuals::pages(&folder)?,
         Command::Bench(arguments) => bench::run(&connect()?, &arguments)?,
     }
     Ok(true)
 }
 
-fn start_logging() {
-    // A log that no one reads any more must not end the daemon.
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-}
-
-fn settings(socket: Option<PathBuf>, arguments: Serve) -> Settings {
-    let Serve { memory, pmem, pmem_size, evict, lease_limit, hash, socket_mode, workers, tuning } =
-        arguments;
-    let store = Options {
-        memory,
-        pools: pmem,
-        pool_size: pmem_size,
-        evict,
-        lease_limit,
-        hash,
-        tuning: tuning.unwrap_or_default(),
-        watcher: Watch(Some(Arc::new(progress::stages()))),
-        ..Options::new()
-    };
-    let socket = socket.unwrap_or_else(nibble_client::own_socket);
-    Settings { socket, socket_mode, workers: workers.map(usize::from), store }
+fn settings(socket: Option<PathBuf>, given: Serve) -> Settings {
+    let mode = given.socket_mode.unwrap_or(given.socket_group.map_or(0o600, |_| 0o660));
+    Settings {
+        socket: socket.unwrap_or_else(nibble_client::own_socket),
+        ownership: Ownership { mode, group: given.socket_group },
+        readers: Readers { users: given.read_only_user, groups: given.read_only_group },
+        max_clients: given.max_clients,
+        metrics: given.metrics,
+        workers: given.workers.map(usize::from),
+        store: Options {
+            memory: given.memory,
+            pools: given.pmem,
+            pool_size: given.pmem_size,
+            evict: given.evict,
+            lease_limit: given.lease_limit,
+            hash: given.hash,
+            tuning: given.tuning.unwrap_or_default(),
+            watcher: Watch(Some(Arc::new(progress::stages()))),
+            ..Options::new()
+        },
+    }
 }
 
 /// Writes to standard output. It is no error if its reader has had enough, as `head` does.

@@ -18,6 +18,16 @@ pub(super) fn bar(label: impl Into<String>, len: u64) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
+/// The same for a stream whose length is unknown.
+pub(super) fn bytes(label: &'static str) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{msg:12} {spinner} {bytes}").expect("the template is valid");
+    ProgressBar::no_length()
+        .with_style(style)
+        .with_message(label)
+        .with_finish(ProgressFinish::AndClear)
+}
+
 /// Shows the stages of recovery: as a bar, or else in the log.
 pub(super) fn stages() -> impl Fn(&'static str, u64, u64) + Send + Sync {
     let (is_terminal, state) =

@@ -1,5 +1,9 @@
-//! Sizes, times and modes as people type and read them.
+//! Sizes, times, modes, users and addresses as people type and read them.
 
+use crate::serve::Address;
+use crate::store::{Options, Plan};
+use nix::unistd::{Group, User};
+use std::net::ToSocketAddrs;
 use std::time::Duration;
 
 /// `KiB`, `MiB` and a bare `K`, `M` are powers of 1024. `kB`, `MB` are powers of 1000.
@@ -8,6 +12,12 @@ pub(super) fn size(text: &str) -> Result<u64, String> {
     let config = parse_size::Config::new();
     let config = if text.ends_with(['b', 'B']) { config } else { config.with_binary() };
     config.parse_size(text).map_err(|_| "expected a size such as 256MiB, 4GiB or 4g".into())
+}
+
+/// A size for `--memory`.
+pub(super) fn budget(text: &str) -> Result<u64, String> {
+    let memory = size(text)?;
+    Plan::check(&Options::new().memory(memory)).map(|()| memory).map_err(|error| error.to_string())
 }
 
 /// A bare number is seconds.
@@ -21,10 +31,36 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
 }
 
 pub(super) fn mode(text: &str) -> Result<u32, String> {
-    u32::from_str_radix(text, 8)
+    u32::from_str_radix(text.trim_start_matches("0o"), 8)
         .ok()
         .filter(|mode| *mode <= 0o777)
         .ok_or_else(|| "expected an octal mode such as 660".into())
+}
+
+pub(super) fn user(text: &str) -> Result<u32, String> {
+    let named = User::from_name(text).ok().flatten().map(|user| user.uid.as_raw());
+    named.or(text.parse().ok()).ok_or_else(|| "there is no such user".into())
+}
+
+pub(super) fn group(text: &str) -> Result<u32, String> {
+    let named = Group::from_name(text).ok().flatten().map(|group| group.gid.as_raw());
+    named.or(text.parse().ok()).ok_or_else(|| "there is no such group".into())
+}
+
+/// With a slash it is a path. A port alone is on the loopback address.
+pub(super) fn address(text: &str) -> Result<Address, String> {
+    let found = match text.trim_start_matches(':').parse::<u16>() {
+        _ if text.contains('/') && !text.contains("://") => return Ok(Address::Unix(text.into())),
+        Ok(port) => Some(([127, 0, 0, 1], port).into()),
+        Err(_) if text.contains("://") => None,
+        Err(_) => text
+            .to_socket_addrs()
+            .ok()
+            .and_then(|found| found.min_by_key(|address| address.is_ipv6())),
+    };
+    found
+        .map(Address::Tcp)
+        .ok_or_else(|| "expected an address such as 127.0.0.1:9464, or the path of a socket".into())
 }
 
 #[cfg(test)]

@@ -1,22 +1,26 @@
 //! Lets a client in: gives it rings and the store's descriptors, and hands it to a worker.
 
+use super::access::Readers;
 use super::connection::Connection;
 use super::shared::ChannelMemory;
-use super::{Daemon, system};
+use super::{Daemon, Settings, system};
 use crate::store::{Charge, Progress, Term, random};
 use nibble_layout::channel::RingSizes;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::wire::welcome::{Part, Role, Welcome};
 use nibble_numa::{Region, SocketId, loan, reopen_read_only};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use std::cell::Cell;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-const MAX_CLIENTS: u64 = 10_000;
 /// The rings of a client that comes when memory is short. They are slower, and do all the same.
 const SMALL_RINGS: RingSizes = RingSizes { requests: 16 << 10, replies: 8 << 10 };
+/// Refusals are logged no more often than this.
+const WARNING_PERIOD: Duration = Duration::from_secs(1);
 /// What a connection takes on the heap.
 const BUFFERS: usize = 12 << 10;
 
@@ -26,6 +30,9 @@ pub(super) struct Door {
     shared: Vec<(Part, OwnedFd)>,
     rings: RingSizes,
     max_clients: u64,
+    readers: Readers,
+    /// When a refusal was last logged.
+    warned: Cell<Option<Instant>>,
 }
 
 fn part(role: Role, region: &Region) -> Part {
@@ -33,14 +40,14 @@ fn part(role: Role, region: &Region) -> Part {
 }
 
 /// Raises the limit on open files as far as allowed. A client takes two, and the store its `own`.
-fn client_limit(own: u64) -> u64 {
+fn client_limit(wanted: u64, own: u64) -> u64 {
     let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
     let files = setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard);
-    (files.saturating_sub(64 + own).saturating_mul(7) / 16).min(MAX_CLIENTS)
+    (files.saturating_sub(64 + own).saturating_mul(7) / 16).min(wanted)
 }
 
 impl Door {
-    pub fn new(daemon: Arc<Daemon>) -> Result<Self> {
+    pub fn new(daemon: Arc<Daemon>, settings: &Settings) -> Result<Self> {
         let (memory, budget) =
             (&daemon.engine.logs.memory, daemon.engine.logs.plan.budget as usize);
         let failed = |cause| Error::os("open the store read-only through /proc", cause);
@@ -61,46 +68,68 @@ impl Door {
                 lent.map_err(failed)?,
             ));
         }
-        if let Some(region) = memory.recency() {
+        let recency = memory.recency().map(|region| (Role::RECENCY, region));
+        for (role, region) in recency.into_iter().chain([(Role::TALLY, &daemon.tally.region)]) {
             shared.push((
-                part(Role::RECENCY, region),
+                part(role, region),
                 region.descriptor().try_clone_to_owned().map_err(failed)?,
             ));
         }
         let requests = 1 << (budget / 2048).clamp(64 << 10, 256 << 10).ilog2();
         let rings = RingSizes { requests, replies: requests / 4 };
-        let max_clients =
-            client_limit(memory.pools().map_or(0, |pools| 3 * pools.members.len() as u64));
-        Ok(Self { daemon, instance: random(), shared, rings, max_clients })
+        let max_clients = client_limit(
+            settings.max_clients,
+            memory.pools().map_or(0, |pools| 3 * pools.members.len() as u64),
+        );
+        let (readers, warned) = (settings.readers.clone(), Cell::new(None));
+        Ok(Self { daemon, instance: random(), shared, rings, max_clients, readers, warned })
     }
 
     pub fn admit(&self, socket: UnixStream) {
-        let (memory, rings, charge) = match self.prepare() {
+        let prepared = self
+            .readers
+            .include(&socket)
+            .and_then(|is_reader| Ok((is_reader, self.prepare(is_reader)?)));
+        let (is_reader, (memory, rings, charge)) = match prepared {
             Ok(prepared) => prepared,
             Err(error) => {
-                tracing::warn!("refused a client: {error}");
+                if self.warned.get().is_none_or(|last| last.elapsed() >= WARNING_PERIOD) {
+                    tracing::warn!("refused a client: {error}");
+                    self.warned.set(Some(Instant::now()));
+                }
                 let _ = system::send(&socket, &Welcome::refusal(&error), &[]);
                 return;
             }
         };
         let own = (part(Role::CHANNEL, memory.region()), memory.region().descriptor());
+        // With the recency map, a reader could have a cache evict the keys of its choice.
+        let shared =
+            self.shared.iter().filter(|(part, _)| !is_reader || part.role != Role::RECENCY);
         let (parts, files): (_, Vec<_>) =
-            self.shared.iter().map(|(part, file)| (*part, file.as_fd())).chain([own]).unzip();
+            shared.map(|(part, file)| (*part, file.as_fd())).chain([own]).unzip();
         let welcome = Welcome { instance: self.instance, layout: self.daemon.layout, rings, parts };
         // The first request says where the client runs, and the connection then moves there.
         if system::send(&socket, &welcome.encode(), &files).is_ok() {
-            let connection = Connection::new(self.daemon.engine.clone(), socket, memory, charge);
+            let connection =
+                Connection::new(self.daemon.engine.clone(), socket, memory, charge, is_reader);
             self.daemon.least_busy(SocketId(0)).deliver(connection);
         }
     }
 
-    fn prepare(&self) -> Result<(ChannelMemory, RingSizes, Charge)> {
+    fn prepare(&self, is_reader: bool) -> Result<(ChannelMemory, RingSizes, Charge)> {
         let (logs, limit) = (&self.daemon.engine.logs, self.max_clients);
         if self.daemon.engine.clients.load(Relaxed) >= limit {
             return Err(Error::new(
                 ErrorKind::Limit,
-                format!("the daemon has {limit} connections, which is its limit"),
+                format!(
+                    "the daemon has {limit} connections, which is its limit; close some, or raise --max-clients and the limit on open files"
+                ),
             ));
+        }
+        // Connections take room from data, and a cache evicts for them.
+        if is_reader && logs.headroom.connection_bytes() >= logs.plan.budget / 8 {
+            let message = "connections have an eighth of the memory, which is the limit for read-only users; close some, or raise --memory";
+            return Err(Error::new(ErrorKind::Limit, message));
         }
         let modest = logs.headroom.connection_bytes() < logs.plan.budget / 32;
         let (rings, charge) = match modest

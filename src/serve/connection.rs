@@ -4,8 +4,8 @@
 
 use super::outbox::Outbox;
 use super::shared::ChannelMemory;
-use super::system;
 use super::upload::Upload;
+use super::{access, system};
 use crate::store::{Batch, Charge, Engine, Halt, Pin, Progress, Sink};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::ring::Consumer;
@@ -108,9 +108,12 @@ impl Connection {
         socket: UnixStream,
         channel: ChannelMemory,
         charge: Charge,
+        is_reader: bool,
     ) -> Box<Self> {
         engine.clients.fetch_add(1, Relaxed);
-        let (requests, resume, upload, outbox, progress) = Default::default();
+        let (requests, resume, upload, outbox) = Default::default();
+        let mut progress = Progress::default();
+        progress.denial = is_reader.then_some(access::denial);
         let (last_active, cpu) = (Instant::now(), u32::MAX);
         Box::new(Self {
             channel,
@@ -233,7 +236,7 @@ impl Connection {
             rest = start;
             (0..batch.done).try_for_each(|_| request::decode(&mut rest).map(drop))?;
         } else if let Some(front) = streamed {
-            self.upload = Some(Box::new(Upload::new(front, self.progress.failed)));
+            self.upload = Some(Box::new(Upload::new(front, &self.progress)));
         }
         self.resume = if rest.is_empty() { 0 } else { len - rest.len() };
         if rest.is_empty() {

@@ -1,21 +1,36 @@
-//! The daemon's Unix socket: taking its path, and giving it up.
+//! The sockets on which the daemon listens: taking a path or a port, and giving it up.
 
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nix::errno::Errno;
-use nix::fcntl::{Flock, FlockArg};
-use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
+use nix::fcntl::{FcntlArg, Flock, FlockArg, OFlag, fcntl};
+use nix::sys::socket::{
+    self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, UnixAddr, sockopt,
+};
 use std::fs::{self, DirBuilder, File, Permissions};
+use std::net::{SocketAddr, TcpListener};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// A listening socket. Its file is removed when it is dropped.
+/// Where to listen.
+#[derive(Clone, Debug)]
+pub(crate) enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+/// Who may connect to a Unix socket.
+#[derive(Clone, Copy)]
+pub(crate) struct Ownership {
+    pub mode: u32,
+    pub group: Option<u32>,
+}
+
+/// A listening socket. A file that it has made is removed when it is dropped.
 pub(super) struct Listener {
-    socket: UnixListener,
-    path: PathBuf,
-    identity: Option<(u64, u64)>,
+    socket: OwnedFd,
+    file: Option<(PathBuf, Option<(u64, u64)>)>,
 }
 
 fn identity(path: &Path) -> Option<(u64, u64)> {
@@ -46,7 +61,39 @@ fn lock_folder(folder: &Path) -> Option<Flock<File>> {
 }
 
 impl Listener {
-    pub fn bind(path: &Path, mode: u32) -> Result<Self> {
+    pub fn at(address: &Address, ownership: Ownership) -> Result<Self> {
+        match address {
+            Address::Unix(path) => Self::bind(path, ownership),
+            Address::Tcp(address) => {
+                let socket = TcpListener::bind(address)
+                    .map_err(|cause| Error::os(format!("listen on {address}"), cause))?;
+                Self::adopt(socket.into())
+            }
+        }
+    }
+
+    /// Takes a socket that listens already.
+    pub fn adopt(socket: OwnedFd) -> Result<Self> {
+        if socket::getsockopt(&socket, sockopt::AcceptConn) != Ok(true) {
+            let message = "what systemd has passed is not a listening socket; its unit needs ListenStream= and Accept=no";
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        fcntl(&socket, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
+            .map_err(|cause| Error::os("set up a socket", cause))?;
+        Ok(Self { socket, file: None })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> Option<Address> {
+        let found: SockaddrStorage = socket::getsockname(self.socket.as_raw_fd()).ok()?;
+        let unix = found
+            .as_unix_addr()
+            .map(|unix| Address::Unix(unix.path().unwrap_or(Path::new("")).into()));
+        let v4 = found.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
+        unix.or(v4.or(found.as_sockaddr_in6().map(|&v6| v6.into())).map(Address::Tcp))
+    }
+
+    pub fn bind(path: &Path, Ownership { mode, group }: Ownership) -> Result<Self> {
         let refuse = |why: &str| {
             Error::new(ErrorKind::InvalidInput, format!("cannot listen on {path:?}: {why}"))
         };
@@ -75,8 +122,16 @@ impl Listener {
         }
         let socket = new_socket()
             .and_then(|socket| socket::bind(socket.as_raw_fd(), &address).map(|()| socket));
-        let socket = socket.map_err(|cause| failed(cause.into()))?.into();
-        let listener = Self { socket, path: path.into(), identity: identity(path) };
+        let socket = socket.map_err(|cause| failed(cause.into()))?;
+        let listener = Self { socket, file: Some((path.into(), identity(path))) };
+        if let Some(group) = group {
+            std::os::unix::fs::lchown(path, None, Some(group)).map_err(|cause| {
+                Error::os(
+                    format!("give {path:?} to group {group}, of which the daemon must be a member"),
+                    cause,
+                )
+            })?;
+        }
         // No one can connect before `listen`, so the mode holds from the first connection.
         fs::set_permissions(path, Permissions::from_mode(mode)).map_err(failed)?;
         socket::listen(&listener.socket, Backlog::MAXCONN).map_err(|cause| failed(cause.into()))?;
@@ -84,16 +139,25 @@ impl Listener {
     }
 
     /// The next client, if one is waiting.
-    pub fn accept(&self) -> Option<UnixStream> {
-        match self.socket.accept() {
-            Ok((socket, _)) => return Some(socket),
-            Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {}
+    pub fn accept(&self) -> Option<OwnedFd> {
+        match socket::accept4(&self.socket, SockFlag::SOCK_CLOEXEC) {
+            Ok(socket) => return Some(socket),
+            Err(Errno::EAGAIN | Errno::EINTR | Errno::ECONNABORTED) => {}
             Err(error) => {
                 tracing::warn!("cannot accept a client: {error}");
                 std::thread::sleep(Duration::from_millis(100));
             }
         }
         None
+    }
+}
+
+impl std::fmt::Display for Address {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "{path:?}"),
+        }
     }
 }
 
@@ -105,8 +169,8 @@ impl AsFd for Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if identity(&self.path) == self.identity {
-            let _ = fs::remove_file(&self.path);
+        if let Some((path, _)) = self.file.as_ref().filter(|(path, made)| identity(path) == *made) {
+            let _ = fs::remove_file(path);
         }
     }
 }

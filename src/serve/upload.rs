@@ -24,15 +24,17 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    /// `after_failure` says that the request before this one failed.
-    pub fn new(front: Front, after_failure: bool) -> Self {
+    pub fn new(front: Front, progress: &Progress) -> Self {
         let [key, expected, value] = front.lengths;
-        let skipped = after_failure && front.with_body([&[]; 3]).chained;
-        let failure = skipped.then(|| Error::new(ErrorKind::Other, "skipped")).or(limits::check(
-            key,
-            expected.max(value),
-        )
-        .err());
+        let request = front.with_body([&[]; 3]);
+        let skipped =
+            (progress.failed && request.chained).then(|| Error::new(ErrorKind::Other, "skipped"));
+        // A reader gets no room for a value, whatever its request is called.
+        let denied = progress
+            .denial
+            .filter(|_| request.code.writes() || expected + value > 0)
+            .map(|denial| denial());
+        let failure = skipped.or(denied).or(limits::check(key, expected.max(value)).err());
         Self { front, parts: Vec::new(), charge: None, received: 0, failure }
     }
 

@@ -14,7 +14,7 @@ use nix::sys::socket::{MsgFlags, recv};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
@@ -43,14 +43,16 @@ pub(super) struct Mailbox {
     arrivals: Mutex<Vec<Box<Connection>>>,
     has_arrivals: std::sync::atomic::AtomicBool,
     load: AtomicUsize,
+    /// Since when it has owed a sign of life.
+    poked: Mutex<Option<Instant>>,
 }
 
 impl Mailbox {
     pub fn new(id: usize, socket: SocketId) -> Result<Arc<Self>> {
         let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
         let bell = bell.map_err(|cause| Error::os("create an eventfd", cause))?;
-        let (arrivals, has_arrivals, load) = Default::default();
-        Ok(Arc::new(Self { id, socket, bell, arrivals, has_arrivals, load }))
+        let (arrivals, has_arrivals, load, poked) = Default::default();
+        Ok(Arc::new(Self { id, socket, bell, arrivals, has_arrivals, load, poked }))
     }
 
     /// The number of connections.
@@ -63,6 +65,24 @@ impl Mailbox {
         self.arrivals.lock().expect("no holder panics").push(connection);
         self.has_arrivals.store(true, SeqCst);
         self.ring();
+    }
+
+    fn poked(&self) -> MutexGuard<'_, Option<Instant>> {
+        self.poked.lock().expect("no holder panics")
+    }
+
+    /// Asks for a sign of life. Returns for how long an earlier request has gone unanswered.
+    pub fn poke(&self) -> Option<Duration> {
+        let mut poked = self.poked();
+        let silence = poked.map(|since| since.elapsed());
+        poked.get_or_insert_with(Instant::now);
+        drop(poked);
+        self.ring();
+        silence
+    }
+
+    pub fn has_answered(&self) -> bool {
+        self.poked().is_none()
     }
 
     pub fn ring(&self) {
@@ -325,6 +345,7 @@ impl Worker {
         for token in events[..ready].iter().map(EpollEvent::data) {
             if token == MAILBOX {
                 let _ = self.mailbox.bell.read();
+                *self.mailbox.poked() = None;
             } else if !matches!(
                 recv(token as RawFd, &mut [0; 256], MsgFlags::MSG_DONTWAIT),
                 Ok(1..) | Err(Errno::EAGAIN | Errno::EINTR)

@@ -2,7 +2,7 @@
 
 use super::engine::Crew;
 use super::entry::Entry;
-use super::{Batch, Engine, Halt, Options, Progress, Sink};
+use super::{Batch, Bequest, Engine, Halt, Options, Progress, Sink};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Found;
 use nibble_layout::pipeline::Pipeline;
@@ -46,11 +46,18 @@ impl<F: FnMut(Result<Answer<'_>>)> Sink for Replies<F> {
 impl Store {
     /// Opens a store: an empty one, or the one in its pools.
     pub fn open(options: Options) -> Result<Self> {
-        Self::open_on(&options, options.topology()?)
+        Self::open_on(&options, options.topology()?, None)
     }
 
-    pub(crate) fn open_on(options: &Options, topology: Topology) -> Result<Self> {
-        Engine::open(options, topology).map(|(engine, crew)| Self { engine, _crew: crew })
+    pub(crate) fn open_on(
+        options: &Options,
+        topology: Topology,
+        mut bequest: Option<Bequest<'_>>,
+    ) -> Result<Self> {
+        let store = Engine::open(options, topology, &mut bequest)
+            .map(|(engine, crew)| Self { engine, _crew: crew })?;
+        bequest.map_or(Ok(()), |bequest| bequest.copy_into(&store, &options.meter()))?;
+        Ok(store)
     }
 
     #[inline(always)]

@@ -13,15 +13,13 @@ pub(crate) enum Count {
     InPlace,
     /// Bytes of records that writers have appended.
     Appended,
-    /// Bytes of records that compactors have appended.
-    Copied,
     Expired,
     Evicted,
 }
 
 /// One thread's share of each count. It may be negative.
 #[derive(Default)]
-pub(crate) struct Counters([AtomicI64; 8]);
+pub(crate) struct Counters([AtomicI64; 7]);
 
 impl Counters {
     #[inline(always)]

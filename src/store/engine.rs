@@ -5,26 +5,29 @@ use super::growth::Growth;
 use super::keeper::Keeper;
 use super::lease::Leases;
 use super::log::Logs;
-use super::memory::Memory;
+use super::memory::{Memory, Source};
 use super::plan::Plan;
 use super::space::{Budget, Need};
-use super::{Options, janitor, recovery};
+use super::{Bequest, Options, janitor, recovery};
 use nibble_compactor::{Compactor, Usage};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::recency::COVERED;
+use nibble_layout::stats::Stats;
 use nibble_numa::{SocketId, Topology};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
+
+type MoreStats = dyn Fn(&mut Stats) + Send + Sync;
 
 /// An open store.
 pub(crate) struct Engine {
     pub logs: Arc<Logs>,
     pub leases: Leases,
     pub(super) growth: Growth,
-    /// Segments that compactors have emptied.
-    pub(super) reclaimed: AtomicU64,
+    /// Adds the daemon's counters to the store's.
+    pub more_stats: OnceLock<Box<MoreStats>>,
     /// For each socket of a cache, the age of what it would evict next.
     pub(super) ages: Box<[AtomicU64]>,
     /// Connections, for the daemon to count.
@@ -41,26 +44,44 @@ pub(super) struct Crew {
 }
 
 impl Engine {
-    pub(super) fn open(options: &Options, topology: Topology) -> Result<(Arc<Self>, Crew)> {
+    /// Opens the store. If it takes `bequest` as it is, that is gone afterwards.
+    pub(super) fn open(
+        options: &Options,
+        topology: Topology,
+        bequest: &mut Option<Bequest<'_>>,
+    ) -> Result<(Arc<Self>, Crew)> {
         Plan::check(options)?;
         let (pools, survey) = recovery::open_pools(options)?.unzip();
         let plan = Plan::new(options, &topology, pools.as_ref());
-        let memory = Memory::new(&plan, options.hash, &topology, pools)?;
+        let (source, inherited) =
+            match bequest.take_if(|bequest| bequest.suits(&plan, options.hash)) {
+                Some(bequest) => {
+                    let (shape, Bequest { index, log, books, claim }) =
+                        (bequest.shape().expect("it suits"), bequest);
+                    (Source::Inherited { shape, index, log }, Some((books, claim)))
+                }
+                None => (pools.map_or(Source::New, Source::Pools), None),
+            };
+        let memory = Memory::new(&plan, options.hash, &topology, source)?;
         let dram = dram_budget(options, &plan, &memory)?;
         let leases = Leases::new(options.lease_limit.unwrap_or(plan.log_budget / 2) as usize);
         let logs = Arc::new(Logs::new(plan, topology.clone(), memory, dram, options.headroom));
-        let (growth, reclaimed, clients, quiet, closing) = Default::default();
+        let (growth, more_stats, clients, quiet, closing) = Default::default();
         let ages = logs.plan.sockets().map(|_| AtomicU64::new(0)).collect();
         let engine =
-            Arc::new(Self { ages, logs, leases, growth, reclaimed, clients, quiet, closing });
-        match &survey {
-            Some(survey) => engine.restore(survey, &options.meter())?,
-            None => engine.open_index()?,
+            Arc::new(Self { ages, logs, leases, growth, more_stats, clients, quiet, closing });
+        match (&survey, inherited) {
+            (Some(survey), _) => engine.restore(survey, &options.meter())?,
+            (None, Some((books, claim))) => {
+                engine.inherit(&books);
+                claim()?;
+            }
+            (None, None) => engine.open_index()?,
         }
         let crew = Crew::start(engine.clone())?;
         if survey.is_some() && engine.shrink_pools(options.pool_bytes())? {
             drop((survey, crew, engine));
-            return Self::open(options, topology);
+            return Self::open(options, topology, bequest);
         }
         Ok((engine, crew))
     }

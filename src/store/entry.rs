@@ -404,14 +404,12 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         self.note_expiry(record, expiry);
         self.lock.set(slot, at);
         self.book_value(record, 1);
-        self.count(
-            if head == self.logs.survivors_of(self.logs.head(head).socket) {
-                Count::Copied
-            } else {
-                Count::Appended
-            },
-            span,
-        );
+        match self.logs.head(head).socket {
+            socket if head == self.logs.survivors_of(socket) => {
+                self.logs.work(socket).add_copied(span)
+            }
+            _ => self.count(Count::Appended, span),
+        }
         match self.found.replace((slot, record)) {
             Some((_, old)) => self.bury(old),
             None => self.count(Count::Keys, 1),

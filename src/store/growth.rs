@@ -63,7 +63,7 @@ pub(super) struct Growth {
 }
 
 impl Engine {
-    fn rows(&self) -> usize {
+    pub(super) fn rows(&self) -> usize {
         // Pairs with the release in `add_rows`.
         self.growth.rows.load(Acquire)
     }
@@ -116,6 +116,14 @@ impl Engine {
         self.image().index().directory().iter().for_each(|partition| partition.open(rows));
         self.resizing().resized_at = keys as u64;
         Ok(())
+    }
+
+    /// Takes on an index that has its rows already.
+    pub(super) fn inherit_index(&self, rows: usize) {
+        self.logs.dram.overdraw(self.bytes_of(0..rows) as u64);
+        self.growth.charged.store(rows, Release);
+        self.growth.rows.store(rows, Release);
+        self.resizing().resized_at = self.total(Count::Keys);
     }
 
     /// Charges for the index of a store that is being recovered. One that was full had a higher load

@@ -217,7 +217,7 @@ impl Log for Keeper {
             Some(_) => logs.return_segment(segment),
             None => self.spare = Some(segment),
         }
-        self.engine.reclaimed.fetch_add(1, Relaxed);
+        logs.work(self.socket).reclaimed.fetch_add(1, Relaxed);
     }
 
     fn spare_a_pass(&mut self) -> bool {

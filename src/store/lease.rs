@@ -9,6 +9,7 @@ use nibble_layout::Offset;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_numa::loan;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
@@ -56,17 +57,18 @@ impl Leases {
         Ok((lent, start))
     }
 
-    /// Keeps the values of which clients of an earlier run still have views.
-    pub fn restore(&self, logs: &Arc<Logs>) -> Result<()> {
-        for (range, file) in logs.memory.log_files() {
-            // The first byte is lent to every client that maps the file.
-            let views = loan::all(file, 1..range.len())
-                .map_err(|cause| Error::os("look for views", cause))?;
-            let pins =
-                views.into_iter().map(|view| range.start + view.start..range.start + view.end);
-            pins.filter_map(|view| logs.restore_pin(view)).for_each(|pin| self.table().insert(pin));
-        }
-        Ok(())
+    /// Keeps the bytes of which clients of an earlier run may still have views.
+    pub fn restore(&self, logs: &Arc<Logs>, views: impl Iterator<Item = Range<usize>>) {
+        views.flat_map(|view| logs.restore_pins(view)).for_each(|pin| self.table().insert(pin));
+    }
+
+    /// The bytes of each leased value, lowest first.
+    pub fn ranges(&self) -> Vec<Range<usize>> {
+        self.table()
+            .values
+            .iter()
+            .map(|(at, pin)| at.0 as usize..at.0 as usize + pin.bytes().len())
+            .collect()
     }
 
     fn admit(&self, table: &Table, pin: &Pin) -> Result<()> {
@@ -115,7 +117,7 @@ impl Table {
         let before = self.values.len();
         self.values.retain(|&at, pin| {
             let (file, start) = logs.memory.file_at(at);
-            let held = !matches!(loan::find(file, start..start + 1), Ok(None));
+            let held = !matches!(loan::find(file, start..start + pin.bytes().len()), Ok(None));
             if !held && let Some(values) = self.units.get_mut(&pin.unit()) {
                 *values -= 1;
                 if *values == 0 {

@@ -23,6 +23,13 @@ pub(crate) struct Memory {
     recency: Option<Region>,
 }
 
+/// What a store starts from.
+pub(crate) enum Source {
+    New,
+    Pools(Pools),
+    Inherited { shape: Shape, index: Region, log: Region },
+}
+
 enum LogSpace {
     /// Pages are taken as needed, and given back.
     Memory(Region),
@@ -56,21 +63,22 @@ pub(crate) fn random() -> u64 {
 }
 
 impl Memory {
-    pub fn new(
-        plan: &Plan,
-        hash: HashKind,
-        topology: &Topology,
-        pools: Option<Pools>,
-    ) -> Result<Self> {
+    pub fn new(plan: &Plan, hash: HashKind, topology: &Topology, source: Source) -> Result<Self> {
         let region = |name: &str, len: usize| {
             Region::new(name, len)
                 .map_err(|cause| Error::os(format!("map {} MiB for {name}", len >> 20), cause))
         };
-        let shape = Shape { hash, seed: [random(), random()], grid: plan.grid };
-        let index = region("nibble-index", shape.index_len())?;
-        let log = match pools {
-            Some(pools) => LogSpace::Pools(pools),
-            None => LogSpace::Memory(region("nibble-log", plan.log_len())?),
+        let new_index = || {
+            let shape = Shape { hash, seed: [random(), random()], grid: plan.grid };
+            let index = region("nibble-index", shape.index_len())?;
+            // SAFETY: nothing else can reach the new region yet.
+            unsafe { index.memory().cast::<ShapeWords>().write(shape.encode()) };
+            Ok::<_, Error>((shape, index))
+        };
+        let ((shape, index), log) = match source {
+            Source::New => (new_index()?, LogSpace::Memory(region("nibble-log", plan.log_len())?)),
+            Source::Pools(pools) => (new_index()?, LogSpace::Pools(pools)),
+            Source::Inherited { shape, index, log } => ((shape, index), LogSpace::Memory(log)),
         };
         let recency =
             plan.evicts.then(|| region("nibble-recency", plan.segments() * plan.segment / COVERED));
@@ -82,9 +90,8 @@ impl Memory {
             }
         }
         let no_map = NonNull::slice_from_raw_parts(NonNull::dangling(), 0);
-        // SAFETY: nothing else can reach the new regions yet, and they live as long as the image.
+        // SAFETY: the regions live as long as the image.
         let image = unsafe {
-            index.memory().cast::<ShapeWords>().write(shape.encode());
             Image::new(
                 index.memory(),
                 log.mapping().memory(),

@@ -1,6 +1,8 @@
 //! The store: an index over one log for each socket, with compaction in the background.
 
 mod api;
+mod bequest;
+mod copy;
 mod counters;
 mod defragment;
 mod engine;
@@ -29,6 +31,7 @@ mod stats;
 pub use api::Store;
 pub use options::{Options, Tuning};
 
+pub(crate) use bequest::{Bequest, Books};
 pub(crate) use engine::{Engine, spawn};
 pub(crate) use log::{Draft, Pin};
 pub(crate) use memory::random;

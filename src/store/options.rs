@@ -121,6 +121,8 @@ pub struct Tuning {
     pub stall_millis: Option<u64>,
     /// Whether pools use flush instructions even without DAX, where that makes nothing durable.
     pub flush: bool,
+    /// For how many milliseconds each report of the daemon's recovery is held up.
+    pub recovery_millis: u64,
 }
 
 impl std::str::FromStr for Tuning {
@@ -140,6 +142,7 @@ impl std::str::FromStr for Tuning {
                 "topology" => tuning.topology = Some(value.into()),
                 "layout" => tuning.layout = Some(number()? as u32),
                 "stall_millis" => tuning.stall_millis = Some(number()?),
+                "recovery_millis" => tuning.recovery_millis = number()?,
                 "flush" => tuning.flush = number()? != 0,
                 _ => return Err(format!("unknown setting {name:?}")),
             }

@@ -230,8 +230,10 @@ impl Run {
         let (random, segment) = (&mut self.random, self.setup.segment);
         let count = [0, 1, 1, 4, 25]
             [if random.random_ratio(1, 40) { 0 } else { random.random_range(1..5) }];
+        // With few keys, whole segments die before a pass comes to them.
+        let keys = if random.random_ratio(1, 4) { 2 } else { KEYS };
         let ops: Vec<_> =
-            (0..count).map(|_| (random.random_range(0..KEYS), Op::draw(random, segment))).collect();
+            (0..count).map(|_| (random.random_range(0..keys), Op::draw(random, segment))).collect();
         *board.keys.lock().unwrap() = ops.iter().map(|op| op.0).chain([0, 1, 2]).collect();
         board.begun.fetch_add(count.max(1), SeqCst);
         let results = match &ops[..] {

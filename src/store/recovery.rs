@@ -11,7 +11,7 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::Record;
 use nibble_layout::stages::GROUP;
-use nibble_numa::SocketId;
+use nibble_numa::{SocketId, loan};
 use std::time::Duration;
 
 /// Opens and verifies the pools, if the store is to have any.
@@ -45,7 +45,14 @@ impl Engine {
     pub(super) fn restore(&self, survey: &Survey, meter: &Meter<'_>) -> Result<()> {
         let (logs, pools) = (&self.logs, self.logs.pool(SocketId(0)).0);
         logs.restore(survey);
-        self.leases.restore(logs)?;
+        for pool in &pools.members {
+            let views = loan::all(&pool.file, pools.geometry.first_extent()..pool.range.len());
+            let views = views.map_err(|cause| Error::os("look for views", cause))?.into_iter();
+            self.leases.restore(
+                logs,
+                views.map(|view| pool.range.start + view.start..pool.range.start + view.end),
+            );
+        }
         let guard = logs.epochs.pin();
         for segment in &survey.segments {
             guard.local().add(Count::Keys, segment.keys as i64);

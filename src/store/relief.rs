@@ -8,6 +8,7 @@ use super::space::{Halt, Need, Progress};
 use nibble_layout::limits::MAX_VALUE_LEN;
 use nibble_layout::wire::request::Request;
 use nibble_numa::SocketId;
+use std::sync::atomic::Ordering::Relaxed;
 
 impl Engine {
     /// Returns `Ok` if the operation should be tried again at once.
@@ -23,9 +24,13 @@ impl Engine {
         match stall {
             Stall::Frozen | Stall::Global => return Err(Halt::Busy),
             Stall::Failed(error) => return Err(error.into()),
-            Stall::Crowded => self.make_slot(self.image().hash(request.key), progress)?,
+            Stall::Crowded => self.counting_stalls(socket, progress, |progress| {
+                self.make_slot(self.image().hash(request.key), progress)
+            })?,
             Stall::Head(span) => {
-                progress.borrowed = self.logs.refill(head, span, progress)?;
+                progress.borrowed = self.counting_stalls(socket, progress, |progress| {
+                    self.logs.refill(head, span, progress)
+                })?;
                 if progress.borrowed.is_none() {
                     return Err(self.after_defragmenting(
                         self.defragment(Piece::Segment),
@@ -52,8 +57,31 @@ impl Engine {
         Ok(())
     }
 
+    /// Calls `obtain`, and counts against `socket` if that has the operation begin to wait.
+    fn counting_stalls<T>(
+        &self,
+        socket: SocketId,
+        progress: &mut Progress,
+        obtain: impl FnOnce(&mut Progress) -> T,
+    ) -> T {
+        let (was_waiting, obtained) = (progress.is_waiting(), obtain(progress));
+        if !was_waiting && progress.is_waiting() {
+            self.logs.work(socket).stalls.fetch_add(1, Relaxed);
+        }
+        obtained
+    }
+
     /// Takes an empty extent for `len` bytes, on or near `socket`.
     pub fn draft(
+        &self,
+        socket: SocketId,
+        len: usize,
+        progress: &mut Progress,
+    ) -> Result<Draft, Halt> {
+        self.counting_stalls(socket, progress, |progress| self.take_draft(socket, len, progress))
+    }
+
+    fn take_draft(
         &self,
         socket: SocketId,
         len: usize,

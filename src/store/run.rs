@@ -123,6 +123,7 @@ impl Engine {
             request.code == Code::Put && request.number.is_none() && progress.socket.is_none();
         if is_plain_put
             && pinned.pending.is_none()
+            && progress.denial.is_none()
             && Entry::overwrite(&self.logs, &pinned.guard, sighting, request.key, request.value)
         {
             sink.answer(Answer::Flag(true));
@@ -143,6 +144,9 @@ impl Engine {
         sink: &mut impl Sink,
     ) -> Result<(), Stall> {
         let (logs, request) = (&self.logs, &batch.requests[batch.done]);
+        if let Some(denial) = progress.denial.filter(|_| request.code.writes()) {
+            return Err(denial().into());
+        }
         self.admit(request)?;
         let mut attempt = Attempt {
             logs,

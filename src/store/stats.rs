@@ -4,28 +4,69 @@ use super::Engine;
 use super::counters::Count;
 use nibble_compactor::State;
 use nibble_layout::stats::Stats;
-use std::collections::BTreeSet;
+use nibble_numa::SocketId;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+/// What is reported for each node, as `node0_used_bytes` and so on.
+const OF_NODES: [&str; 7] = [
+    "used_bytes",
+    "live_bytes",
+    "dead_bytes",
+    "free_bytes",
+    "copied_bytes",
+    "segments_reclaimed",
+    "writer_stalls",
+];
+
 impl Engine {
+    /// The figures of one log, in the order of [`OF_NODES`]. Counts its segments by tenths of use.
+    fn stats_of(&self, socket: SocketId, tenths: &mut [u64; 10]) -> [u64; 7] {
+        let (logs, work) = (&self.logs, self.logs.work(socket));
+        let heads = logs
+            .plan
+            .sockets()
+            .flat_map(|socket| logs.writers_of(socket).chain([logs.survivors_of(socket)]));
+        let open: BTreeMap<_, _> =
+            heads.filter_map(|head| logs.head(head).tip()).map(|(id, used)| (id.0, used)).collect();
+        let (mut live, mut dead) = (0, 0);
+        for (id, usage) in logs
+            .segments_of(socket)
+            .map(|id| (id, logs.usage(id)))
+            .filter(|(_, usage)| usage.state() != State::Free)
+        {
+            let own = open.get(&id.0).map_or(usage.live(), |used| {
+                used.saturating_sub(logs.plan.first_record + usage.dead())
+            });
+            (live, dead) = (live + (own + usage.attached()) as u64, dead + usage.dead() as u64);
+            tenths[(own * 10 / logs.plan.segment).min(9)] += 1;
+        }
+        let free = logs.room_on(socket).min(logs.budget.available());
+        let [copied, reclaimed, stalls] =
+            [&work.copied, &work.reclaimed, &work.stalls].map(|count| count.load(Relaxed));
+        [logs.used_on(socket), live, dead, free, copied, reclaimed, stalls]
+    }
+
     pub fn stats(&self) -> Stats {
         let (logs, plan, budget) = (&self.logs, &self.logs.plan, &self.logs.budget);
         self.leases.reap(logs, false);
         let (leases, leased_bytes) = self.leases.pinned();
-        let dead_on = |socket| {
-            let segments = logs.segments_of(socket).map(|segment| logs.usage(segment));
-            segments
-                .filter(|usage| usage.state() != State::Free)
-                .map(|usage| usage.dead() as u64)
-                .sum::<u64>()
-        };
+        let (mut nodes, mut tenths) = (BTreeMap::<_, [u64; 7]>::new(), [0; 10]);
+        for socket in plan.sockets() {
+            let sums = nodes.entry(plan.sites[socket.0].node).or_default();
+            sums.iter_mut()
+                .zip(self.stats_of(socket, &mut tenths))
+                .for_each(|(sum, more)| *sum += more);
+        }
+        let [_, _, dead, _, copied, reclaimed, stalls] =
+            std::array::from_fn(|nth| nodes.values().map(|node| node[nth]).sum());
         let mut stats = Stats::default();
         for (name, value) in [
             ("keys", self.total(Count::Keys)),
             ("live_bytes", self.total(Count::Payload)),
             ("budget_bytes", plan.budget),
             ("used_bytes", plan.budget - logs.dram.limit() + logs.dram.used()),
-            ("dead_bytes", plan.sockets().map(dead_on).sum()),
+            ("dead_bytes", dead),
             ("cached_bytes", budget.cached()),
             ("index_bytes", self.index_bytes() as u64),
             ("index_slots", self.index_slots() as u64),
@@ -37,10 +78,10 @@ impl Engine {
             ("lease_limit_bytes", self.leases.limit as u64),
             ("writes", self.total(Count::Writes)),
             ("writes_in_place", self.total(Count::InPlace)),
-            ("writer_stalls", logs.budgets().map(|budget| budget.stalls.load(Relaxed)).sum()),
+            ("writer_stalls", stalls),
             ("appended_bytes", self.total(Count::Appended)),
-            ("copied_bytes", self.total(Count::Copied)),
-            ("segments_reclaimed", self.reclaimed.load(Relaxed)),
+            ("copied_bytes", copied),
+            ("segments_reclaimed", reclaimed),
             ("expired", self.total(Count::Expired)),
             ("evicted", self.total(Count::Evicted)),
         ] {
@@ -50,14 +91,16 @@ impl Engine {
             stats.add("pool_bytes", budget.limit());
             stats.add("pool_used_bytes", budget.used());
         }
-        for node in BTreeSet::from_iter(plan.sites.iter().map(|site| site.node)) {
-            let own = || plan.sockets().filter(|socket| plan.sites[socket.0].node == node);
-            stats.add(
-                format!("node{node}_used_bytes"),
-                own().map(|socket| logs.used_on(socket)).sum(),
-            );
-            stats.add(format!("node{node}_dead_bytes"), own().map(dead_on).sum());
+        for (node, figures) in nodes {
+            OF_NODES
+                .iter()
+                .zip(figures)
+                .for_each(|(name, value)| stats.add(format!("node{node}_{name}"), value));
         }
+        (0..)
+            .zip(tenths)
+            .for_each(|(nth, count)| stats.add(format!("segments_bucket{nth}"), count));
+        self.more_stats.get().inspect(|add| add(&mut stats));
         stats
     }
 }

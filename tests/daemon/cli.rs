@@ -8,7 +8,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Stdio};
 
 /// Runs the command with `input`, and returns its exit status, output and complaints.
-fn run<S: AsRef<OsStr>>(daemon: &Daemon, arguments: &[S], input: &[u8]) -> (i32, Vec<u8>, String) {
+pub fn run<S: AsRef<OsStr>>(
+    daemon: &Daemon,
+    arguments: &[S],
+    input: &[u8],
+) -> (i32, Vec<u8>, String) {
     let mut command = Command::new(NIBBLE);
     command.args(arguments).env("NIBBLE_SOCKET", &daemon.socket);
     let mut child = command

@@ -1,80 +1,18 @@
 //! Clients that do not follow the protocol.
 
 use crate::support::daemon::{Daemon, eventually, stat};
+use crate::support::raw::Raw;
 use crate::support::values::{key, value};
 use crate::{churn, delete_all, fill};
 use memmap2::MmapRaw;
-use nibble_layout::channel::Channel;
-use nibble_layout::ring::{Consumer, Producer};
+use nibble_layout::ring::Consumer;
 use nibble_layout::wire::reply;
 use nibble_layout::wire::request::{Code, Request};
-use nibble_layout::wire::welcome::{Role, Welcome};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+use nibble_layout::wire::welcome::Role;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use std::fs::File;
-use std::io::{IoSliceMut, Write};
-use std::os::fd::{AsRawFd, FromRawFd};
-use std::os::unix::net::UnixStream;
+use std::io::Write;
 use std::sync::atomic::Ordering::SeqCst;
-
-/// A connection with no library in between.
-struct Raw {
-    channel: Channel,
-    producer: Producer,
-    socket: UnixStream,
-    files: Vec<(Role, File)>,
-    _memory: MmapRaw,
-}
-
-impl Raw {
-    fn connect(daemon: &Daemon) -> Self {
-        let socket = UnixStream::connect(&daemon.socket).unwrap();
-        let (mut bytes, mut space) = ([0; 1024], nix::cmsg_space!([i32; 8]));
-        let mut buffers = [IoSliceMut::new(&mut bytes)];
-        let message = recvmsg::<()>(
-            socket.as_raw_fd(),
-            &mut buffers,
-            Some(&mut space),
-            MsgFlags::MSG_CMSG_CLOEXEC,
-        )
-        .unwrap();
-        let Some(ControlMessageOwned::ScmRights(files)) = message.cmsgs().unwrap().next() else {
-            panic!("no descriptors")
-        };
-        let welcome = Welcome::decode(&bytes).unwrap().unwrap();
-        // SAFETY: the descriptors are new.
-        let own = |file| unsafe { File::from_raw_fd(file) };
-        let files: Vec<_> =
-            welcome.parts.iter().map(|part| part.role).zip(files.into_iter().map(own)).collect();
-        let memory =
-            MmapRaw::map_raw(&files.iter().find(|(role, _)| *role == Role::CHANNEL).unwrap().1)
-                .unwrap();
-        let range = std::ptr::NonNull::slice_from_raw_parts(
-            std::ptr::NonNull::new(memory.as_mut_ptr()).unwrap(),
-            memory.len(),
-        );
-        // SAFETY: the mapping is kept.
-        let channel = unsafe { Channel::new(range, welcome.rings) };
-        Self { channel, producer: Producer::default(), socket, files, _memory: memory }
-    }
-
-    fn is_dropped(&self) -> bool {
-        self.channel.daemon().closed.load(SeqCst) != 0
-    }
-
-    fn push(&mut self, chunk: &[u8]) -> bool {
-        let pushed = self.producer.push(self.channel.requests(), chunk) == Ok(true);
-        let _ = self.socket.write(&[0]);
-        pushed
-    }
-
-    fn send(&mut self, request: Request<'_>) -> bool {
-        let mut chunk = Vec::new();
-        request.encode(&mut chunk);
-        self.push(&chunk)
-    }
-}
 
 #[test]
 fn garbage_in_a_ring_harms_no_one_else() {
@@ -83,7 +21,7 @@ fn garbage_in_a_ring_harms_no_one_else() {
     client.put("a key that garbage will not guess", "value").unwrap();
     let mut dropped = 0;
     for round in 0..600 {
-        let mut raw = Raw::connect(&daemon);
+        let mut raw = Raw::connect(&daemon.socket);
         for _ in 0..8 {
             // Good requests with a few bytes changed get further than noise does.
             let codes = [
@@ -142,7 +80,7 @@ fn a_client_that_reads_no_replies_waits_alone() {
         .unwrap();
     let before = daemon.process.memory();
     let deaf = ["small", "held", "large"].map(|key| {
-        let mut raw = Raw::connect(&daemon);
+        let mut raw = Raw::connect(&daemon.socket);
         (0..100_000).take_while(|_| raw.send(Request::new(Code::Get, key.as_bytes()))).count();
         raw
     });
@@ -155,7 +93,7 @@ fn a_client_that_reads_no_replies_waits_alone() {
 #[test]
 fn a_parked_client_that_reads_no_replies_holds_back_no_other_writer() {
     let daemon = Daemon::start(&["--memory", "32MiB"]);
-    let (client, mut raw) = (daemon.client(), Raw::connect(&daemon));
+    let (client, mut raw) = (daemon.client(), Raw::connect(&daemon.socket));
     client.put("small", value(0, 3900)).unwrap();
     let stored = fill(&client, 0, 1000);
     // Garbage this thin is compacted only for a writer that waits.
@@ -178,7 +116,7 @@ fn a_parked_client_that_reads_no_replies_holds_back_no_other_writer() {
 #[test]
 fn the_daemon_checks_limits_and_codes_itself() {
     let daemon = Daemon::start(&["--memory", "64MiB"]);
-    let (client, mut raw) = (daemon.client(), Raw::connect(&daemon));
+    let (client, mut raw) = (daemon.client(), Raw::connect(&daemon.socket));
     client.put("k", "old").unwrap();
     let mut front = Vec::new();
     let huge = vec![0; nibble_client::MAX_VALUE_LEN + 1];
@@ -216,9 +154,9 @@ fn the_daemon_checks_limits_and_codes_itself() {
 fn no_descriptor_can_shrink_memory_and_the_stores_cannot_write() {
     use std::os::unix::fs::PermissionsExt;
     let daemon = Daemon::start(&["--memory", "64MiB"]);
-    for (role, file) in &Raw::connect(&daemon).files {
+    for (role, file) in &Raw::connect(&daemon.socket).files {
         assert!(file.set_len(0).is_err());
-        assert_eq!(MmapRaw::map_raw(file).is_ok(), *role == Role::CHANNEL);
+        assert_eq!(MmapRaw::map_raw(file).is_ok(), [Role::CHANNEL, Role::TALLY].contains(role));
         assert_eq!(
             file.metadata().unwrap().permissions().mode() & 0o222,
             0,

@@ -157,8 +157,17 @@ fn a_limit_on_address_space_is_lived_with_or_named() {
     assert!(run(&["put", "key", "value"]).status.success());
     assert_eq!(run(&["get", "key"]).stdout, b"value");
     assert!(
-        String::from_utf8_lossy(&run(&["serve", "--memory", "64GiB"]).stderr)
-            .contains("raise ulimit -v")
+        String::from_utf8_lossy(
+            &run(&[
+                "serve",
+                "--memory",
+                "64GiB",
+                "--socket",
+                &format!("{}2", daemon.socket.display())
+            ])
+            .stderr
+        )
+        .contains("raise ulimit -v")
     );
 }
 

@@ -149,7 +149,7 @@ fn histories_are_linearizable_during_growth_displacement_and_compaction() {
     let daemon = Daemon::start(&flags);
     check_histories(&daemon);
     assert!(stat(&daemon.client(), "writes_in_place") > 100);
-    check_histories(&Pools::new(2).serve(&[&flags[..], &["--pmem-size", "3MiB"]].concat()));
+    check_histories(&Pools::new(2).serve(&[&flags[..], &["--pmem-size", "5MiB"]].concat()));
 }
 
 fn check_histories(daemon: &Daemon) {

@@ -5,14 +5,18 @@ mod support;
 
 mod cli;
 mod clients;
+mod config;
 mod damage;
+mod dumps;
 mod hostile;
 mod hosts;
 mod lifecycle;
 mod linearizable;
 mod memory;
+mod metrics;
 mod pools;
 mod requests;
+mod service;
 mod views;
 
 use nibble_client::{Client, ErrorKind};

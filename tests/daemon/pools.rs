@@ -318,7 +318,13 @@ fn a_view_of_a_pool_outlasts_its_key_and_its_daemon() {
         churn(&client, 1_000_000);
         client.view(key(len as u64)).unwrap().unwrap()
     });
+    // For one restart, another client's lock on all of the pools hides theirs.
+    let files = [0, 1].map(|nth| std::fs::File::open(pools.file(nth)).unwrap());
+    let locks = files.map(|file| nibble_numa::loan::lend(&file, 0..16 << 20).unwrap());
+    crash(&mut daemon);
     delete_all(&client, lengths[..4].iter().map(|&len| len as u64));
+    drop(locks);
+    delete_all(&client, 1 << 32..(1 << 32) + fill(&client, 1 << 32, 1000));
     for signal in [Signal::SIGKILL, Signal::SIGTERM] {
         daemon.stop(signal);
         daemon.restart();

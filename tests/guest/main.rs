@@ -5,31 +5,37 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod access;
 mod bare_cpu;
 mod before_power_off;
 mod kernel;
 mod placement;
+mod under_systemd;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 
-/// Runs the ignored tests that match `filters` in the guest.
-fn boot(filters: &str, variables: &[(&str, &str)], keep_pmem: bool) {
+/// The command that runs the ignored tests that match `filters`.
+fn tests(filters: &str) -> String {
+    format!(
+        "{:?} --ignored --test-threads 1 --color never {filters}",
+        std::env::current_exe().unwrap()
+    )
+}
+
+/// Runs `command` in the guest, which gets this program, the daemon and `files`.
+fn boot(command: &str, files: &[PathBuf], variables: &[(&str, &str)], keep_pmem: bool) {
     let state = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("guest");
     if !keep_pmem {
         let _ = std::fs::remove_file(state.join("nvdimm"));
     }
-    let tests = std::env::current_exe().unwrap();
-    let command =
-        format!("mkdir /dev/shm; {tests:?} --ignored --test-threads 1 --color never {filters}");
     let output = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/guest"))
-        .args([
-            state.as_os_str(),
-            command.as_ref(),
-            tests.as_os_str(),
-            support::daemon::NIBBLE.as_ref(),
-        ])
+        .arg(state)
+        .arg(format!("mkdir /dev/shm; {command}"))
+        .args(
+            [std::env::current_exe().unwrap(), support::daemon::NIBBLE.into()].iter().chain(files),
+        )
         .envs(variables.iter().copied())
         .output()
         .unwrap();
@@ -48,7 +54,29 @@ static GUEST: Mutex<()> = Mutex::new(());
 #[test]
 fn four_sockets_and_then_a_power_off_and_a_lesser_machine() {
     let _alone = GUEST.lock().unwrap_or_else(PoisonError::into_inner);
-    boot("placement:: before_power_off::", &[("GUEST_KERNEL", "tsc=reliable")], false);
+    boot(
+        &tests("placement:: access:: before_power_off::"),
+        &[],
+        &[("GUEST_KERNEL", "tsc=reliable")],
+        false,
+    );
     // Node 0 has only CPUs and node 2 only memory. The CPU has no rdtscp, AVX2 or clwb.
-    boot("bare_cpu::", &[("GUEST_CPU", "qemu64"), ("GUEST_NODES", "0-3: 4-7:768 :256")], true);
+    boot(
+        &tests("bare_cpu::"),
+        &[],
+        &[("GUEST_CPU", "qemu64"), ("GUEST_NODES", "0-3: 4-7:768 :256")],
+        true,
+    );
+}
+
+#[test]
+fn the_shipped_units_under_systemd() {
+    let _alone = GUEST.lock().unwrap_or_else(PoisonError::into_inner);
+    let (command, files) = under_systemd::prepare(&tests("under_systemd::"));
+    boot(
+        &command,
+        &files,
+        &[("GUEST_SECONDS", "900"), ("GUEST_KERNEL", "systemd.show_status=0")],
+        false,
+    );
 }

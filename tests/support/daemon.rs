@@ -1,7 +1,9 @@
 //! Runs the real `nibble serve` on a socket of its own, and stops it afterwards.
 
 use nibble_client::{Client, Pipeline, Reply};
+use nix::sys::ptrace;
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use std::fs::{File, read_to_string};
 use std::os::unix::process::CommandExt;
@@ -53,6 +55,21 @@ impl Process {
         });
     }
 
+    /// Stops the thread with this name alone, until the result is dropped on this thread.
+    pub fn stop_thread(&self, name: &str) -> StoppedThread {
+        let is_named = |task: &PathBuf| {
+            read_to_string(task.join("comm")).is_ok_and(|found| found.trim() == name)
+        };
+        let task = self
+            .proc("task")
+            .read_dir()
+            .unwrap()
+            .map(|task| task.unwrap().path())
+            .find(is_named)
+            .unwrap();
+        StoppedThread::new(task.file_name().unwrap().to_str().unwrap().parse().unwrap())
+    }
+
     pub fn proc(&self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.0.id()).into()
     }
@@ -97,6 +114,28 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
+    }
+}
+
+pub struct StoppedThread(Pid);
+
+impl StoppedThread {
+    pub fn new(thread: i32) -> Self {
+        let thread = Pid::from_raw(thread);
+        ptrace::seize(thread, ptrace::Options::empty())
+            .and_then(|()| ptrace::interrupt(thread))
+            .unwrap();
+        waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();
+        Self(thread)
+    }
+}
+
+impl Drop for StoppedThread {
+    fn drop(&mut self) {
+        // One that was killed meanwhile must be waited for, or its process cannot end.
+        if ptrace::detach(self.0, None).is_err() {
+            let _ = waitpid(self.0, Some(WaitPidFlag::__WALL));
+        }
     }
 }
 

@@ -7,6 +7,7 @@ pub mod daemon;
 pub mod fragmentation;
 pub mod model;
 pub mod pools;
+pub mod raw;
 pub mod values;
 
 /// Settings that force growth, displacement, extents and compaction within a few hundred writes.

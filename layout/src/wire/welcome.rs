@@ -35,6 +35,8 @@ impl Role {
     pub const LOG: Self = Self(4);
     /// The recency map.
     pub const RECENCY: Self = Self(5);
+    /// The counts that clients keep for the daemon.
+    pub const TALLY: Self = Self(6);
 }
 
 /// What one descriptor holds.

@@ -45,9 +45,28 @@ impl Arena {
         is_free
     }
 
-    /// The size of the extent at `start`, if there is one.
-    pub fn capacity(&self, start: usize) -> Option<usize> {
-        self.taken.get(&start).map(|taken| taken.len)
+    /// The extents that belong to keys.
+    pub fn owned(&self) -> Vec<(Range<usize>, Hash)> {
+        self.taken
+            .iter()
+            .filter_map(|(&start, taken)| Some((start..start + taken.len, taken.owner?)))
+            .collect()
+    }
+
+    /// The extent that holds the start of `pages`. If that is free, it makes one with no owner, of as
+    /// many of them as are. Also says whether it did.
+    pub fn cover(&mut self, pages: Range<usize>) -> Option<(Range<usize>, bool)> {
+        let before = self
+            .taken
+            .range(..=pages.start)
+            .next_back()
+            .map(|(&start, taken)| start..start + taken.len);
+        if let Some(extent) = before.filter(|extent| extent.contains(&pages.start)) {
+            return Some((extent, false));
+        }
+        let extent = pages.start
+            ..self.clean.iter().find(|gap| gap.contains(&pages.start))?.end.min(pages.end);
+        self.restore(extent.clone(), None).then_some((extent, true))
     }
 
     /// Adds free space.

@@ -70,6 +70,11 @@ impl Logs {
         self.change_arena(at, |arena, start| arena.set_owner(start, owner));
     }
 
+    /// The extents that belong to keys, with the hashes of those.
+    pub fn owned_extents(&self) -> impl Iterator<Item = (Range<usize>, Hash)> {
+        self.plan.sockets().flat_map(|socket| self.arena(socket).owned())
+    }
+
     /// Takes all extents from their keys. The index must be frozen.
     pub(super) fn disown_extents(&self) {
         for socket in self.plan.sockets() {

@@ -36,8 +36,28 @@ struct SocketLog {
     arena: Mutex<Arena>,
     /// Bytes of its segments and extents that are in use.
     used: AtomicU64,
+    work: CachePadded<Work>,
     /// The first of its heads. Those for writers come first, and the last is for survivors.
     first_head: usize,
+}
+
+/// What a log has cost so far.
+#[derive(Default)]
+pub(crate) struct Work {
+    /// Bytes of records that its compactor has moved.
+    pub copied: AtomicU64,
+    /// Segments that it has emptied.
+    pub reclaimed: AtomicU64,
+    /// How often one of its writers waited for room.
+    pub stalls: AtomicU64,
+}
+
+impl Work {
+    /// Only the compactor calls this.
+    #[inline(always)]
+    pub fn add_copied(&self, bytes: usize) {
+        self.copied.store(self.copied.load(Relaxed) + bytes as u64, Relaxed);
+    }
 }
 
 /// All logs, and the memory and budget that they draw on.
@@ -75,7 +95,7 @@ impl Logs {
                 head_of_core[core.0] = HeadId(first_head + nth % writers);
             }
             let arena = Mutex::new(Arena::new(plan.extent_range(id)));
-            let (free, blocks, lowest, touched, used) = Default::default();
+            let (free, blocks, lowest, touched, used, work) = Default::default();
             sockets.push(CachePadded::new(SocketLog {
                 free,
                 blocks,
@@ -83,6 +103,7 @@ impl Logs {
                 touched,
                 arena,
                 used,
+                work,
                 first_head,
             }));
         }
@@ -109,6 +130,11 @@ impl Logs {
     /// Bytes of the segments and extents that are in use on `socket`.
     pub fn used_on(&self, socket: SocketId) -> u64 {
         self.sockets[socket.0].used.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn work(&self, socket: SocketId) -> &Work {
+        &self.sockets[socket.0].work
     }
 
     /// What `socket` can take before it spills.

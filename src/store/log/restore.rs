@@ -1,10 +1,11 @@
-//! Sets up the books of the logs from what their pools hold.
+//! Sets up the books of the logs from what an earlier run left: in pools, or in memory.
 
 use super::arena::Arena;
 use super::{Logs, Pin};
 use crate::pool::Survey;
-use nibble_compactor::{Origin, SegmentId, State};
+use nibble_compactor::{Origin, SegmentId, State, Usage};
 use nibble_layout::Offset;
+use nibble_layout::hash::Hash;
 use nibble_layout::record::Expiry;
 use nibble_numa::SocketId;
 use std::ops::Range;
@@ -26,7 +27,14 @@ impl Logs {
         }
         let first = self.plan.first_record;
         for segment in survey.segments.iter().filter(|segment| segment.fill.end > first) {
-            let usage = self.restore_segment(self.plan.segment_of(segment.at), segment.fill.end);
+            // What a head had left is worth winning back. What no record fitted into is not.
+            let unused = Some(self.plan.segment - segment.fill.end)
+                .filter(|&unused| unused > self.plan.inline_max / 2);
+            let usage = self.restore_segment(
+                self.plan.segment_of(segment.at),
+                segment.fill.end,
+                unused.unwrap_or(0),
+            );
             usage.add_dead((segment.fill.end - first - segment.live) as i64);
             usage.attach(segment.attached as i64);
             if segment.earliest_expiry != Expiry::NEVER {
@@ -36,23 +44,27 @@ impl Logs {
         for &(record, extent) in &survey.extents {
             let (socket, start) = (self.plan.socket_of(extent.at), extent.at.0 as usize);
             let hash = self.memory.image().hash(self.pool(socket).0.contents(record).0);
-            assert!(
-                self.arena(socket).restore(start..start + extent.capacity as usize, Some(hash))
-            );
-            self.book(socket, extent.capacity as usize);
+            self.restore_extent(start..start + extent.capacity as usize, hash);
         }
     }
 
-    fn restore_segment(&self, segment: SegmentId, end: usize) -> &nibble_compactor::Usage {
+    pub fn restore_extent(&self, pages: Range<usize>, owner: Hash) {
+        let socket = self.plan.socket_of(Offset(pages.start as u64));
+        self.book(socket, pages.len());
+        assert!(self.arena(socket).restore(pages, Some(owner)), "extents do not overlap");
+    }
+
+    /// Enters a sealed segment whose records all count as live.
+    pub fn restore_segment(&self, segment: SegmentId, end: usize, unused: usize) -> &Usage {
         let (socket, usage) =
             (self.plan.socket_of(self.plan.start_of(segment)), self.usage(segment));
         self.blocks(socket).free.remove(&segment.0);
+        self.sockets[socket.0]
+            .touched
+            .fetch_max(segment.0 % self.plan.segments_per_socket + 1, Relaxed);
         self.book(socket, self.plan.segment);
-        // What a head had left is worth winning back. What no record fitted into is not.
-        let unused =
-            Some(self.plan.segment - end).filter(|&unused| unused > self.plan.inline_max / 2);
         usage.open(Origin::Writers, self.epochs.now());
-        usage.seal(self.plan.first_record..end, unused.unwrap_or(0), self.epochs.now());
+        usage.seal(self.plan.first_record..end, unused, self.epochs.now());
         usage
     }
 
@@ -61,22 +73,37 @@ impl Logs {
         self.budget.overdraw(bytes as u64);
     }
 
-    /// Pins bytes of which a client of an earlier run has a view. Their key may be long gone.
-    pub fn restore_pin(self: &Arc<Self>, view: Range<usize>) -> Option<Pin> {
-        let at = Offset(view.start as u64);
-        let (socket, segment) = (self.plan.socket_of(at), self.plan.segment_of(at));
-        if self.blocks(socket).all.contains(&segment.0) {
-            if self.usage(segment).state() == State::Free {
-                self.restore_segment(segment, self.plan.first_record);
+    /// Pins bytes of which a client of an earlier run has a view. Their key may be long gone. Any
+    /// client can lock any part of a pool, so they may also be many values, or none.
+    pub fn restore_pins(self: &Arc<Self>, Range { mut start, end }: Range<usize>) -> Vec<Pin> {
+        let mut pins = Vec::new();
+        while start < end {
+            let at = Offset(start as u64);
+            let (socket, segment) = (self.plan.socket_of(at), self.plan.segment_of(at));
+            if self.segment_numbers(socket).contains(&segment.0) {
+                // A segment with a view is never freed.
+                let is_used = self.usage(segment).state() != State::Free;
+                start = end.min((segment.0 + 1) * self.plan.segment);
+                pins.extend(
+                    is_used.then(|| Pin::in_segment(self, at, start - at.0 as usize)).flatten(),
+                );
+                continue;
             }
-            return Pin::in_segment(self, at, view.len());
+            let pages =
+                start / self.plan.page * self.plan.page..end.next_multiple_of(self.plan.page);
+            let Some((extent, is_new)) = self.arena(socket).cover(pages) else { break };
+            if is_new {
+                self.book(socket, extent.len());
+            }
+            pins.push(Pin::in_extent(
+                self,
+                Offset(extent.start as u64),
+                end.min(extent.end) - extent.start,
+                extent.len(),
+            ));
+            start = extent.end;
         }
-        let pages = view.start..view.start + view.len().next_multiple_of(self.plan.page);
-        if self.arena(socket).restore(pages.clone(), None) {
-            self.book(socket, pages.len());
-        }
-        let capacity = self.arena(socket).capacity(view.start)?;
-        Some(Pin::in_extent(self, at, view.len().min(capacity), capacity))
+        pins
     }
 
     /// A pool that crashed in the middle of a pass may have no segment left for a reserve. Gives the

@@ -1,7 +1,7 @@
 //! Taking and freeing segments, and the holds that keep one in place.
 
 use super::Logs;
-use nibble_compactor::{SegmentId, Usage};
+use nibble_compactor::{SegmentId, State, Usage};
 use nibble_layout::error::{Error, Result};
 use nibble_numa::SocketId;
 use std::ops::Range;
@@ -59,12 +59,23 @@ impl Logs {
         &self.holds[segment.0]
     }
 
+    pub(super) fn segment_numbers(&self, socket: SocketId) -> Range<usize> {
+        let (log, first) = (&self.sockets[socket.0], socket.0 * self.plan.segments_per_socket);
+        first + log.lowest.load(Relaxed)..first + log.touched.load(Acquire)
+    }
+
     /// The segments of `socket` that may be in use.
     pub fn segments_of(&self, socket: SocketId) -> impl Iterator<Item = SegmentId> + use<> {
-        let first = socket.0 * self.plan.segments_per_socket;
-        (first + self.sockets[socket.0].lowest.load(Relaxed)
-            ..first + self.sockets[socket.0].touched.load(Acquire))
-            .map(SegmentId)
+        self.segment_numbers(socket).map(SegmentId)
+    }
+
+    /// Lists as free the segments between those that were inherited.
+    pub fn list_free_segments(&self) {
+        for socket in self.plan.sockets() {
+            self.free(socket).cold.extend(
+                self.segments_of(socket).filter(|&id| self.usage(id).state() == State::Free),
+            );
+        }
     }
 
     fn free(&self, socket: SocketId) -> MutexGuard<'_, FreeSegments> {

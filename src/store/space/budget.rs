@@ -5,7 +5,7 @@
 
 use nibble_layout::error::{Error, ErrorKind, Result};
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::task::Waker;
@@ -70,7 +70,6 @@ pub(crate) struct Budget {
     crew: OnceLock<Vec<Thread>>,
     /// The number of drafts, pins and buffers.
     holders: AtomicUsize,
-    pub stalls: AtomicU64,
 }
 
 /// A place in the queue, given up when dropped.
@@ -167,7 +166,6 @@ impl Budget {
             .count();
         queue.waiters.insert(place, Waiter { number, need, waker, since: Instant::now(), holds });
         self.anyone_waits.store(true, SeqCst);
-        self.stalls.fetch_add(1, Relaxed);
         self.new_round_in(&mut queue);
         Ticket { budget: self.clone(), number, need }
     }

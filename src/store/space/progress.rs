@@ -37,6 +37,8 @@ pub(crate) struct Progress {
     waker: Option<Waker>,
     /// The socket on which the value must lie.
     pub socket: Option<SocketId>,
+    /// What each write gets, if the caller may only read.
+    pub denial: Option<fn() -> Error>,
     /// Whether the last operation failed, so that one chained to it is skipped.
     pub failed: bool,
     /// Another core's head, in which to write while no segment is free.
@@ -77,6 +79,11 @@ impl Progress {
         if self.ticket.is_some() | self.draft.is_some() | self.blocked_since.is_some() {
             (self.ticket, self.draft, self.blocked_since) = (None, None, None);
         }
+    }
+
+    /// Whether the operation is in the queue.
+    pub fn is_waiting(&self) -> bool {
+        self.ticket.is_some()
     }
 
     /// Calls `take`, which tries to meet `need` with the given charging function. If it cannot, the

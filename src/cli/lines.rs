@@ -1,0 +1,115 @@
+//! One line of a dump. `docs/formats.md` has the rules.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
+use nibble_layout::limits::{self, MAX_VALUE_LEN};
+use nibble_layout::record::Expiry;
+use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
+use std::io::Write;
+
+pub(super) const VERSION: u64 = 1;
+/// The longest value in base64, and room for the rest.
+pub(super) const MAX_LINE: usize = MAX_VALUE_LEN / 3 * 4 + (1 << 20);
+/// Escapes could make a longer text exceed that.
+const MAX_TEXT: usize = 64 << 20;
+
+/// The first line, a key, or the last line.
+#[derive(Default, Deserialize, Serialize)]
+#[serde(deny_unknown_fields, expecting = "an object such as {\"key\":\"k\",\"value\":\"v\"}")]
+pub(super) struct Line<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nibble_dump: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub end: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keys: Option<u64>,
+}
+
+/// What a line says.
+pub(super) enum Meaning {
+    Start,
+    Key(Vec<u8>, Vec<u8>, Expiry),
+    End(u64),
+}
+
+/// As text if it is that and cannot talk to a terminal, and otherwise in base64.
+fn encode(bytes: &[u8]) -> (Option<Cow<'_, str>>, Option<String>) {
+    let is_plain = |text: &&str| {
+        text.len() <= MAX_TEXT
+            && text.chars().all(|c| !c.is_control() || matches!(c, '\t' | '\n' | '\r'))
+    };
+    let text = str::from_utf8(bytes).ok().filter(is_plain);
+    (text.map(Cow::from), text.is_none().then(|| STANDARD.encode(bytes)))
+}
+
+fn decode(
+    name: &str,
+    text: Option<Cow<'_, str>>,
+    base64: Option<String>,
+) -> Result<Vec<u8>, String> {
+    match (text, base64) {
+        (Some(text), None) => Ok(text.into_owned().into()),
+        (None, Some(base64)) => STANDARD_PAD_INDIFFERENT
+            .decode(base64)
+            .map_err(|error| format!("{name}_base64 is not base64: {error}")),
+        _ => Err(format!("it must have either \"{name}\" or \"{name}_base64\"")),
+    }
+}
+
+impl<'a> Line<'a> {
+    pub fn of(key: &'a [u8], value: &'a [u8], expiry: Expiry) -> Self {
+        let ((key, key_base64), (value, value_base64)) = (encode(key), encode(value));
+        let expires_at_ms = (expiry != Expiry::NEVER).then_some(expiry.0);
+        Self { key, key_base64, value, value_base64, expires_at_ms, ..Self::default() }
+    }
+
+    pub fn write(&self, out: &mut dyn Write) -> std::io::Result<()> {
+        serde_json::to_writer(&mut *out, self)?;
+        out.write_all(b"\n")
+    }
+
+    pub fn read(bytes: &[u8]) -> Result<Meaning, String> {
+        #[derive(Deserialize)]
+        struct Start {
+            nibble_dump: u64,
+        }
+        let newer = |version| {
+            format!(
+                "the dump has format {version}, and this release reads only {VERSION}; upgrade Nibble"
+            )
+        };
+        let line: Line<'_> = serde_json::from_slice(bytes).map_err(|error| match serde_json::from_slice(bytes) {
+            Ok(Start { nibble_dump }) if nibble_dump != VERSION => newer(nibble_dump),
+            _ if error.is_eof() => "it ends too soon, so the dump was cut short, or has more than one line for a key".into(),
+            // The message can quote the input.
+            _ => error.to_string().replace(" at line 1 column", " at column").chars().take(300).flat_map(visible).collect(),
+        })?;
+        let has_key = line.key.is_some() || line.key_base64.is_some();
+        match line {
+            Line { nibble_dump: Some(VERSION), .. } if !has_key => Ok(Meaning::Start),
+            Line { nibble_dump: Some(version), .. } if !has_key => Err(newer(version)),
+            Line { end: Some(true), keys: Some(keys), .. } if !has_key => Ok(Meaning::End(keys)),
+            Line { key, key_base64, value, value_base64, expires_at_ms, .. } => {
+                let (key, value) =
+                    (decode("key", key, key_base64)?, decode("value", value, value_base64)?);
+                limits::check(key.len(), value.len()).map_err(|error| error.to_string())?;
+                Ok(Meaning::Key(key, value, expires_at_ms.map_or(Expiry::NEVER, Expiry)))
+            }
+        }
+    }
+}
+
+fn visible(character: char) -> Vec<char> {
+    if character.is_control() { character.escape_default().collect() } else { vec![character] }
+}

@@ -1,0 +1,124 @@
+//! `nibble top`: a live view of the daemon's counters.
+
+mod screen;
+
+use super::output;
+use crate::{Error, Result, Stats};
+use nibble_client::Client;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use ratatui::buffer::Buffer;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use ratatui::layout::Rect;
+use ratatui::widgets::Widget;
+use screen::Screen;
+use std::io::IsTerminal;
+use std::time::{Duration, Instant};
+
+/// How soon a signal is noticed.
+const TICK: Duration = Duration::from_millis(100);
+
+/// Two readings of the counters.
+struct Readings {
+    before: Stats,
+    now: Stats,
+    /// The time between them, and when the second was taken.
+    seconds: f64,
+    taken: Instant,
+    /// Why there is no later one.
+    trouble: Option<Error>,
+}
+
+impl Readings {
+    fn renew(&mut self, client: &Client) {
+        match client.stats() {
+            Ok(stats) => {
+                (self.before, self.trouble) = (std::mem::replace(&mut self.now, stats), None);
+                (self.seconds, self.taken) = (self.taken.elapsed().as_secs_f64(), Instant::now());
+            }
+            Err(error) => self.trouble = Some(error),
+        }
+    }
+
+    fn figure(&self, name: &str) -> u64 {
+        self.now.get(name).unwrap_or(0)
+    }
+
+    /// By how much a counter has risen. A restart sets them back.
+    fn rise(&self, name: &str) -> u64 {
+        self.figure(name).saturating_sub(self.before.get(name).unwrap_or(0))
+    }
+
+    fn rate(&self, name: &str) -> f64 {
+        self.rise(name) as f64 / self.seconds
+    }
+}
+
+pub(super) fn run(mut client: Client, socket: &str, interval: Duration) -> Result<()> {
+    let first = client.stats()?;
+    let mut readings = Readings {
+        before: first.clone(),
+        now: first,
+        seconds: 1.0,
+        taken: Instant::now(),
+        trouble: None,
+    };
+    if !std::io::stdout().is_terminal() {
+        std::thread::sleep(interval);
+        readings.renew(&client);
+        return readings
+            .trouble
+            .take()
+            .map_or_else(|| print_once(&Screen { readings: &readings, socket }), Err);
+    }
+    // A daemon that hangs must not take the keyboard with it.
+    client.set_timeout(Some(Duration::from_secs(1)));
+    let ends = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    let signals =
+        ends.thread_block().and_then(|()| SignalFd::with_flags(&ends, SfdFlags::SFD_NONBLOCK));
+    let signals = signals.map_err(|cause| Error::os("watch for signals", cause))?;
+    let watched = ratatui::try_init().and_then(|mut terminal| {
+        let (mut due, mut is_stale) = (Instant::now() + interval.min(3 * TICK), true);
+        while !matches!(signals.read_signal(), Ok(Some(_))) {
+            if std::mem::take(&mut is_stale) {
+                terminal.draw(|frame| {
+                    frame.render_widget(&Screen { readings: &readings, socket }, frame.area())
+                })?;
+            }
+            if event::poll(due.saturating_duration_since(Instant::now()).min(TICK))? {
+                match event::read()? {
+                    Event::Key(key)
+                        if matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc) =>
+                    {
+                        break;
+                    }
+                    Event::Key(key)
+                        if key.code == KeyCode::Char('c')
+                            && key.modifiers == KeyModifiers::CONTROL =>
+                    {
+                        break;
+                    }
+                    _ => is_stale = true,
+                }
+            } else if Instant::now() >= due {
+                readings.renew(&client);
+                (due, is_stale) = (Instant::now() + interval, true);
+            }
+        }
+        Ok(())
+    });
+    let _ = ratatui::try_restore();
+    watched.map_err(|cause| Error::os("use the terminal", cause))
+}
+
+fn print_once(screen: &Screen<'_>) -> Result<()> {
+    let area = Rect::new(0, 0, 80, screen.full_height());
+    let mut buffer = Buffer::empty(area);
+    screen.render(area, &mut buffer);
+    let line = |cells: &[ratatui::buffer::Cell]| {
+        cells.iter().map(|cell| cell.symbol()).collect::<String>()
+    };
+    output(|out| {
+        buffer.content.chunks(80).try_for_each(|cells| writeln!(out, "{}", line(cells).trim_end()))
+    })
+}

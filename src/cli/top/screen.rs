@@ -1,0 +1,200 @@
+//! What `nibble top` draws.
+
+use super::Readings;
+use indicatif::HumanBytes;
+use nibble_layout::tally::{TRIP_BUCKETS, trip_bound};
+use ratatui::buffer::Buffer;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::{Color, Style, Stylize};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{Bar, BarChart, Block, Borders, Paragraph, Row, Table, Widget};
+use std::time::Duration;
+
+const SUMMARY: u16 = 5;
+const HISTOGRAM: u16 = 9;
+
+pub(super) struct Screen<'a> {
+    pub readings: &'a Readings,
+    pub socket: &'a str,
+}
+
+/// Three digits, and a prefix.
+fn brief(number: f64) -> String {
+    let steps = ["", " k", " M", " G"].into_iter().zip([1.0, 1e3, 1e6, 1e9]);
+    let (prefix, unit) = { steps }.rfind(|(_, unit)| number >= unit * 0.9995).unwrap_or(("", 1.0));
+    let decimals =
+        [99.95, 9.995].iter().filter(|&&limit| unit > 1.0 && number / unit < limit).count();
+    format!("{:.decimals$}{prefix}", number / unit)
+}
+
+fn percent(part: u64, whole: u64) -> String {
+    if whole == 0 { "-".into() } else { format!("{:.0} %", 100.0 * part as f64 / whole as f64) }
+}
+
+fn section(title: &str) -> Block<'_> {
+    Block::new().borders(Borders::TOP).title(format!("─ {title} ").bold())
+}
+
+impl Screen<'_> {
+    fn gauges(&self) -> Vec<(&'static str, u64, u64)> {
+        let of = |(name, used, all)| {
+            Some((name, self.readings.now.get(used)?, self.readings.now.get(all)?))
+        };
+        [("Memory", "used_bytes", "budget_bytes"), ("Pools", "pool_used_bytes", "pool_bytes")]
+            .into_iter()
+            .filter_map(of)
+            .collect()
+    }
+
+    fn node_rows(&self) -> u16 {
+        2 + self.readings.now.nodes().count() as u16
+    }
+
+    /// The height at which nothing is left out.
+    pub fn full_height(&self) -> u16 {
+        2 + self.gauges().len() as u16 + SUMMARY + self.node_rows() + HISTOGRAM
+    }
+
+    /// The bound below which this share of the latest round trips lay.
+    fn latency(&self, share: f64) -> String {
+        let counts = (0..TRIP_BUCKETS)
+            .map(|bucket| self.readings.rise(&format!("ring_latency_bucket{bucket}")) as f64);
+        let (total, mut sum) = (counts.clone().sum::<f64>(), 0.0);
+        match { counts }.position(|count| (sum += count, sum > 0.0 && sum >= total * share).1) {
+            Some(bucket) if bucket + 1 < TRIP_BUCKETS => {
+                format!("≤ {:.1?}", Duration::from_nanos(trip_bound(bucket)))
+            }
+            Some(_) => "> 1s".into(),
+            None => "-".into(),
+        }
+    }
+
+    fn summary(&self) -> Table<'_> {
+        let readings = self.readings;
+        let (figure, rate) = (|name| readings.figure(name), |name| brief(readings.rate(name)));
+        let (count, bytes) =
+            (|name| brief(figure(name) as f64), |name| HumanBytes(figure(name)).to_string());
+        let reads = readings.rise("direct_reads");
+        let rows = [
+            [
+                ("Keys", count("keys")),
+                ("Reads/s", rate("direct_reads")),
+                ("Clients", count("clients")),
+                ("Ring p50", self.latency(0.5)),
+            ],
+            [
+                ("Data", bytes("live_bytes")),
+                ("Hits", percent(reads.saturating_sub(readings.rise("direct_misses")), reads)),
+                ("Views", count("leases")),
+                ("Ring p99", self.latency(0.99)),
+            ],
+            [
+                ("Index", bytes("index_bytes")),
+                ("Writes/s", rate("writes")),
+                ("Pinned", bytes("leased_bytes")),
+                ("Evicted/s", rate("evicted")),
+            ],
+            [
+                ("Load", percent(figure("keys"), figure("index_slots"))),
+                ("In place", percent(readings.rise("writes_in_place"), readings.rise("writes"))),
+                ("Stalls/s", rate("writer_stalls")),
+                ("Expired/s", rate("expired")),
+            ],
+        ];
+        let row = |cells: [(&'static str, String); 4]| {
+            Row::new(cells.into_iter().flat_map(|(name, value)| [name.dim(), value.bold()]))
+        };
+        Table::new(rows.map(row), [5, 12, 8, 8, 8, 11, 9, 10].map(Constraint::Length))
+    }
+
+    fn nodes(&self) -> Table<'_> {
+        let right = |text: String| Line::from(text).right_aligned();
+        let row = |node: usize| {
+            let name = |counter: &str| format!("node{node}_{counter}");
+            let sizes = ["live_bytes", "dead_bytes", "free_bytes"]
+                .map(|counter| self.readings.figure(&name(counter)));
+            let sizes = sizes.into_iter().chain([self.readings.rate(&name("copied_bytes")) as u64]);
+            let rates = ["segments_reclaimed", "writer_stalls"]
+                .map(|counter| brief(self.readings.rate(&name(counter))));
+            Row::new(
+                [node.to_string()]
+                    .into_iter()
+                    .chain(sizes.map(|size| HumanBytes(size).to_string()))
+                    .chain(rates)
+                    .map(right),
+            )
+        };
+        let titles = ["Node", "Live", "Dead", "Free", "Copied/s", "Reclaimed/s", "Stalls/s"];
+        Table::new(
+            self.readings.now.nodes().map(row),
+            [4, 12, 12, 12, 12, 12, 9].map(Constraint::Length),
+        )
+        .header(Row::new(titles.map(|title| right(title.into()))).dim())
+        .block(section("Logs"))
+    }
+
+    fn histogram(&self, width: u16) -> BarChart<'_> {
+        let bar = |tenth: u64| {
+            let count = self.readings.figure(&format!("segments_bucket{tenth}"));
+            let label = format!("{}-{}", tenth * 10, tenth * 10 + 10);
+            Bar::with_label(label, count).text_value(brief(count as f64))
+        };
+        BarChart::vertical(Vec::from_iter((0..10).map(bar)))
+            .bar_width((width / 10).clamp(2, 12) - 1)
+            .bar_style(Color::Cyan)
+            .value_style(Style::new().fg(Color::Cyan).reversed())
+            .block(section("Segments, by the percentage that is live"))
+    }
+}
+
+fn gauge((name, used, all): (&str, u64, u64), width: u16) -> Line<'_> {
+    let label = format!(" {} of {} ({})", HumanBytes(used), HumanBytes(all), percent(used, all));
+    let (room, share) =
+        (usize::from(width).saturating_sub(42), (used as f64 / all as f64).min(1.0));
+    let filled = (room as f64 * share).round() as usize;
+    let colour = if share > 0.9 { Color::Yellow } else { Color::Green };
+    Line::from(vec![
+        format!("{name:7}").dim(),
+        "█".repeat(filled).fg(colour),
+        "░".repeat(room - filled).dim(),
+        Span::from(label),
+    ])
+}
+
+impl Widget for &Screen<'_> {
+    fn render(self, area: Rect, buffer: &mut Buffer) {
+        let gauges = self.gauges();
+        // On a small terminal, the histogram gives way first.
+        let mut left = area.height;
+        let heights =
+            [1, gauges.len() as u16 + 1, SUMMARY, self.node_rows(), 2 * HISTOGRAM].map(|wanted| {
+                let given = wanted.min(left);
+                left -= given;
+                Constraint::Length(given)
+            });
+        let [title, bars, summary, nodes, histogram] = Layout::vertical(heights).areas(area);
+        match &self.readings.trouble {
+            Some(error) => Line::from(format!("No answer, trying again: {error}").red().bold()),
+            None => Line::from(vec!["Nibble ".bold(), self.socket.into(), "   q to quit".dim()]),
+        }
+        .render(title, buffer);
+        Paragraph::new(Vec::from_iter(
+            gauges.into_iter().map(|figures| gauge(figures, area.width)),
+        ))
+        .render(bars, buffer);
+        self.summary().render(summary, buffer);
+        self.nodes().render(nodes, buffer);
+        self.histogram(area.width).render(histogram, buffer);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_keep_three_digits() {
+        let shown = [0.0, 7.4, 999.0, 999.6, 12_340.0, 999_400.0, 999_600.0, 5e12].map(brief);
+        assert_eq!(shown, ["0", "7", "999", "1.00 k", "12.3 k", "999 k", "1.00 M", "5000 G"]);
+    }
+}

@@ -1,0 +1,67 @@
+//! Who may only read.
+
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nix::errno::Errno;
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+
+/// The users and groups whose connections cannot write.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Readers {
+    pub users: Vec<u32>,
+    pub groups: Vec<u32>,
+}
+
+impl Readers {
+    pub fn is_empty(&self) -> bool {
+        self.users.is_empty() && self.groups.is_empty()
+    }
+
+    /// Whether the process that connected was one of them, as the kernel noted at that moment.
+    pub fn include(&self, socket: &UnixStream) -> Result<bool> {
+        let failed = |cause| Error::os("find out who has connected", cause);
+        if self.is_empty() {
+            return Ok(false);
+        }
+        let peer = getsockopt(socket, PeerCredentials).map_err(failed)?;
+        let groups = if self.groups.is_empty() {
+            Vec::new()
+        } else {
+            peer_groups(socket).map_err(failed)?
+        };
+        Ok(self.users.contains(&peer.uid())
+            || groups.iter().chain([&peer.gid()]).any(|group| self.groups.contains(group)))
+    }
+}
+
+/// What a reader's write gets.
+#[cold]
+pub(super) fn denial() -> Error {
+    Error::new(
+        ErrorKind::PermissionDenied,
+        "this user or one of its groups may only read; see the daemon's read-only-user and read-only-group",
+    )
+}
+
+fn peer_groups(socket: &UnixStream) -> nix::Result<Vec<u32>> {
+    let mut groups = vec![0u32; 64];
+    loop {
+        let mut len = size_of_val(&groups[..]) as libc::socklen_t;
+        // SAFETY: the buffer has `len` bytes.
+        let asked = unsafe {
+            libc::getsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_SOCKET,
+                libc::SO_PEERGROUPS,
+                groups.as_mut_ptr().cast(),
+                &mut len,
+            )
+        };
+        let asked = Errno::result(asked);
+        groups.resize(len as usize / size_of::<u32>(), 0);
+        if asked != Err(Errno::ERANGE) {
+            return asked.map(|_| groups);
+        }
+    }
+}

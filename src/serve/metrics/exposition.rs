@@ -1,0 +1,120 @@
+//! The store's counters in Prometheus's text format. No key or value has a part in them.
+
+use nibble_layout::stats::Stats;
+use nibble_layout::tally::{TRIP_BUCKETS, trip_bound};
+use std::fmt::{Result, Write};
+
+/// For each counter of the store: its metric, and what that means. A name with `_total` only rises.
+const OF_STORE: &[(&str, &str, &str)] = &[
+    ("keys", "keys", "Keys, with expired ones that are not yet removed."),
+    ("live_bytes", "payload_bytes", "Bytes of keys and values."),
+    ("budget_bytes", "memory_limit_bytes", "The memory that the daemon may hold."),
+    ("used_bytes", "memory_used_bytes", "The part of the memory that is taken or set aside."),
+    ("cached_bytes", "memory_cached_bytes", "Free memory that is still resident."),
+    ("pool_bytes", "pool_limit_bytes", "The room in all pools."),
+    ("pool_used_bytes", "pool_used_bytes", "The part of the pools that is taken."),
+    ("index_bytes", "index_bytes", "The size of the index."),
+    ("index_slots", "index_slots", "The keys that the index has room for."),
+    ("index_rebuilds", "index_rebuilds_total", "Times that a partition of the index was resized."),
+    ("segment_bytes", "segment_bytes", "The size of a segment."),
+    ("clients", "clients", "Connections."),
+    ("leases", "leases", "Values of which a client has a view."),
+    ("leased_bytes", "leased_bytes", "Memory that views pin."),
+    ("lease_limit_bytes", "lease_limit_bytes", "The most that views may pin."),
+    ("writes", "writes_total", "Writes and deletes."),
+    ("writes_in_place", "writes_in_place_total", "Writes that needed no new record."),
+    ("appended_bytes", "appended_bytes_total", "Bytes of records that writers have appended."),
+    ("expired", "expired_keys_total", "Keys that were removed because they had expired."),
+    ("evicted", "evicted_keys_total", "Keys that were evicted to make room."),
+    (
+        "direct_reads",
+        "direct_reads_total",
+        "Reads straight from shared memory, as clients count them.",
+    ),
+    ("direct_misses", "direct_misses_total", "Direct reads that found no key."),
+];
+
+/// The same for each node.
+const OF_NODES: &[(&str, &str, &str)] = &[
+    ("used_bytes", "log_used_bytes", "Segments and extents in use."),
+    ("live_bytes", "log_live_bytes", "Live records and their extents."),
+    ("dead_bytes", "log_dead_bytes", "What compaction can win back."),
+    (
+        "free_bytes",
+        "log_free_bytes",
+        "What the log can take before it spills or compacts. Nodes share one budget.",
+    ),
+    (
+        "copied_bytes",
+        "compaction_copied_bytes_total",
+        "Bytes of records that compaction has moved.",
+    ),
+    ("segments_reclaimed", "compaction_segments_total", "Segments that compaction has emptied."),
+    ("writer_stalls", "writer_stalls_total", "Times that a writer waited for room."),
+];
+
+fn family(out: &mut String, name: &str, help: &str) -> Result {
+    let kind = match name {
+        "ring_latency_seconds" => "histogram",
+        _ if name.ends_with("_total") => "counter",
+        _ => "gauge",
+    };
+    writeln!(out, "# HELP nibble_{name} {help}\n# TYPE nibble_{name} {kind}")
+}
+
+fn write_all(out: &mut String, stats: &Stats) -> Result {
+    let figure = |name: &str| stats.get(name).unwrap_or(0);
+    family(out, "build_info", "The release.")?;
+    writeln!(out, "nibble_build_info{{version=\"{}\"}} 1", env!("CARGO_PKG_VERSION"))?;
+    for (value, name, help) in
+        OF_STORE.iter().filter_map(|(counter, name, help)| Some((stats.get(counter)?, name, help)))
+    {
+        family(out, name, help)?;
+        writeln!(out, "nibble_{name} {value}")?;
+    }
+    family(out, "index_load_ratio", "Keys over the room in the index.")?;
+    writeln!(
+        out,
+        "nibble_index_load_ratio {}",
+        figure("keys") as f64 / figure("index_slots") as f64
+    )?;
+    for (counter, name, help) in OF_NODES {
+        family(out, name, help)?;
+        for node in stats.nodes() {
+            writeln!(
+                out,
+                "nibble_{name}{{node=\"{node}\"}} {}",
+                figure(&format!("node{node}_{counter}"))
+            )?;
+        }
+    }
+    family(out, "segments", "Segments in use, by the share of each that is live.")?;
+    for tenth in 0..10 {
+        let count = figure(&format!("segments_bucket{tenth}"));
+        writeln!(
+            out,
+            "nibble_segments{{live_percent=\"{}-{}\"}} {count}",
+            tenth * 10,
+            tenth * 10 + 10
+        )?;
+    }
+    family(out, "ring_latency_seconds", "Round trips of single requests. Clients time one in 64.")?;
+    let mut count = 0u64;
+    for bucket in 0..TRIP_BUCKETS {
+        count = count.saturating_add(figure(&format!("ring_latency_bucket{bucket}")));
+        let bound = if bucket + 1 < TRIP_BUCKETS {
+            (trip_bound(bucket) as f64 / 1e9).to_string()
+        } else {
+            "+Inf".into()
+        };
+        writeln!(out, "nibble_ring_latency_seconds_bucket{{le=\"{bound}\"}} {count}")?;
+    }
+    writeln!(out, "nibble_ring_latency_seconds_sum {}", figure("ring_latency_nanos") as f64 / 1e9)?;
+    writeln!(out, "nibble_ring_latency_seconds_count {count}")
+}
+
+pub(super) fn render(stats: &Stats) -> String {
+    let mut out = String::new();
+    write_all(&mut out, stats).expect("a string takes all");
+    out
+}

@@ -1,0 +1,166 @@
+//! Settings from flags, variables and a file.
+
+use crate::support::daemon::{Daemon, NIBBLE, stat};
+use nibble_client::{Client, ErrorKind};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::Command;
+
+/// What `nibble topology` says, with this file.
+fn topology(file: &[u8], variables: &[(&str, &str)], flags: &[&str]) -> (bool, String) {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("my.toml"), file).unwrap();
+    let mut command = Command::new(NIBBLE);
+    let output = command
+        .arg("topology")
+        .env("NIBBLE_CONFIG", folder.path().join("my.toml"))
+        .envs(variables.iter().copied())
+        .args(flags)
+        .output()
+        .unwrap();
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    (output.status.success(), said.replace(folder.path().to_str().unwrap(), "FOLDER"))
+}
+
+#[test]
+fn flags_win_over_variables_and_those_over_the_file() {
+    let file = b"memory = '1g'\nworkers = 3\npmem = ['a', '/b']\n";
+    let says = |variables: &[_], flags: &[_], lines: &[&str]| {
+        let (succeeded, said) = topology(file, variables, flags);
+        assert!(succeeded && lines.iter().all(|line| said.contains(line)), "{said}");
+        said.matches("log in").count()
+    };
+    assert_eq!(
+        says(
+            &[("NIBBLE_MEMORY", "")],
+            &[],
+            &["1.00 GiB of memory at most", "3 worker(s)", "\"FOLDER/a\"", "\"/b\""]
+        ),
+        2
+    );
+    let variables = [("NIBBLE_MEMORY", "2g"), ("NIBBLE_PMEM", "/c,/d,/e")];
+    assert_eq!(says(&variables, &[], &["2.00 GiB of memory at most", "3 worker(s)", "\"/d\""]), 3);
+    assert_eq!(
+        says(
+            &variables,
+            &["--memory", "3g", "--pmem", "/f"],
+            &["3.00 GiB of memory at most", "\"/f\""]
+        ),
+        1
+    );
+    assert!(
+        topology(file, &[("NIBBLE_WORKERS", "many")], &[])
+            .1
+            .contains("NIBBLE_WORKERS: \"many\" is not a valid workers")
+    );
+}
+
+#[test]
+fn files_are_read_as_people_save_them() {
+    let text = "# Größe\r\n\r\n  Memory = \"4 GB\"  # a comment\r\nlease_limit=\"1g\"\r\nsocket-mode = 660\r\nevict = 'yes'";
+    let utf16 = |order: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{text}").encode_utf16().flat_map(order).collect()
+    };
+    let latin1 = text.chars().map(|character| character as u8).collect();
+    let others = [
+        format!("\u{feff}{text}"),
+        text.replace("\r\n", "\r"),
+        "memory = 4_000_000_000\nsocket-mode = 0o660".into(),
+    ];
+    for file in [text.into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), latin1]
+        .into_iter()
+        .chain(others.map(Vec::from))
+    {
+        let (succeeded, said) = topology(&file, &[], &[]);
+        assert!(succeeded && said.contains("3.73 GiB of memory at most"), "{said}");
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    for (line, complaint) in [
+        (&b"memroy = '4g'"[..], "unknown key \"memroy\"; the nearest is \"memory\""),
+        (b"max_memory = '4g'", "the nearest is \"memory\""),
+        (b"readonly-users = []", "the nearest is \"read-only-user\""),
+        (b"memory = 'lots'", "\"lots\" is not a valid memory: expected a size such as"),
+        (b"memory = '1k'", "from 16 MiB"),
+        (b"memory = 4GB", "with straight quotes"),
+        ("memory = \u{201c}4g\u{201d}".as_bytes(), "with straight quotes"),
+        (b"memory: 4g", "write key = \"value\""),
+        (b"memory = ['4g']", "memory takes one value"),
+        (b"hash = 'md5'", "expected one of: fast, sip"),
+        (b"evict = 'perhaps'", "not a valid evict"),
+        (b"workers = 0", "not a valid workers"),
+        (b"socket-group = 'no such group'", "there is no such group"),
+        (b"pmem = ['/caf\xe9']", "is not UTF-8"),
+        (b"pmem = ''", "must not be empty"),
+        (b"max_clients = 2", "max-clients is given twice"),
+        (b"max-clients = 2", "give it once"),
+        (b"[server]\nmemory = '4g'", "there are no sections"),
+    ] {
+        let (succeeded, said) =
+            topology(&[b"# first\r\nmax-clients = 1\r\n", line].concat(), &[], &[]);
+        assert!(
+            !succeeded && said.contains("\"FOLDER/my.toml\", line 3: ") && said.contains(complaint),
+            "{said}"
+        );
+    }
+}
+
+#[test]
+fn the_example_has_every_setting_and_each_of_its_values_is_valid() {
+    let example = include_str!("../../systemd/nibble.toml");
+    let settings: Vec<_> = example
+        .lines()
+        .filter_map(|line| line.strip_prefix('#'))
+        .filter(|line| line.starts_with(char::is_alphabetic))
+        .collect();
+    assert!(
+        topology(example.as_bytes(), &[], &[]).0
+            && topology(settings.join("\n").as_bytes(), &[], &[]).0
+    );
+    let help =
+        String::from_utf8(Command::new(NIBBLE).args(["serve", "-h"]).output().unwrap().stdout)
+            .unwrap();
+    let flags: Vec<_> = help
+        .lines()
+        .filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next())
+        .collect();
+    assert!(flags.len() > 10);
+    for flag in flags.into_iter().filter(|flag| !["config", "timeout"].contains(flag)) {
+        assert!(settings.iter().any(|line| line.starts_with(&format!("{flag} = "))), "{flag}");
+        assert!(include_str!("../../docs/reference.md").contains(&format!("`--{flag}")), "{flag}");
+    }
+}
+
+#[test]
+fn a_file_sets_who_may_connect_and_write_and_how_many() {
+    let (file, group) = (tempfile::NamedTempFile::new().unwrap(), nix::unistd::getgid());
+    std::fs::write(
+        &file,
+        format!(
+            "socket-group = {group}\nread-only-group = [{group}]\nmax-clients = 2\nevict = true"
+        ),
+    )
+    .unwrap();
+    let daemon = Daemon::start(&[
+        "--config",
+        file.path().to_str().unwrap(),
+        "--evict=false",
+        "--memory",
+        "32m",
+    ]);
+    let (client, socket) = (daemon.client(), daemon.socket.metadata().unwrap());
+    assert_eq!((socket.permissions().mode() & 0o777, socket.gid()), (0o660, group.as_raw()));
+    for len in [1, 20 << 20] {
+        assert_eq!(
+            client.put("key", vec![0; len]).unwrap_err().kind(),
+            ErrorKind::PermissionDenied
+        );
+    }
+    let (_second, third) = (daemon.client(), Client::connect(&daemon.socket).unwrap_err());
+    assert!(
+        third.kind() == ErrorKind::Limit
+            && third.to_string().contains("--max-clients")
+            && stat(&client, "keys") == 0
+    );
+}

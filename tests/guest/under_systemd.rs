@@ -1,0 +1,218 @@
+//! The shipped units, with systemd as PID 1.
+
+use crate::kernel::{move_to, node_of, shell};
+use crate::support::daemon::{NIBBLE, StoppedThread, eventually, stat};
+use crate::support::pools::contents;
+use crate::support::values::{key, value};
+use nibble_client::{Client, Ttl};
+use std::fs::{read_to_string, write};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+const UNITS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd");
+const SOCKET: &str = "/run/nibble/nibble.sock";
+
+/// The command that installs the units and has systemd run `tests`, and the files that it needs.
+pub fn prepare(tests: &str) -> (String, Vec<PathBuf>) {
+    let programs = ["systemctl", "journalctl", "systemd-sysusers", "systemd-analyze"]
+        .map(|name| PathBuf::from(format!("/usr/bin/{name}")));
+    let own = ["systemd", "systemd-journald", "systemd-executor"]
+        .map(|name| PathBuf::from(format!("/lib/systemd/{name}")));
+    let units =
+        ["systemd-journald.service", "systemd-journald.socket", "systemd-journald-dev-log.socket"]
+            .map(|name| PathBuf::from(format!("/lib/systemd/system/{name}")));
+    let shipped = std::fs::read_dir(UNITS).unwrap().map(|file| file.unwrap().path());
+    let files = programs
+        .into_iter()
+        .chain(own)
+        .chain(units)
+        .filter(|file| file.exists())
+        .chain(shipped)
+        .collect();
+    let command = format!(
+        r#"mkdir -p /etc/systemd/system /etc/nibble /usr/bin /var/lib /var/tmp; chmod 755 /; cd /etc/systemd/system
+cp {UNITS}/*.service {UNITS}/*.socket .; cp {UNITS}/nibble.toml /etc/nibble; cp {NIBBLE} /usr/bin/nibble
+/usr/bin/systemd-sysusers {UNITS}/nibble.sysusers 2>/dev/null; touch /etc/machine-id /etc/os-release
+for name in sysinit basic sockets shutdown; do echo '[Unit]' >$name.target; done
+printf '[Unit]\nWants=systemd-journald.service\nAfter=systemd-journald.service\n[Service]\nStandardOutput=tty\nExecStart=/bin/sh /tests\n' >tests.service
+echo 'export PATH=/usr/bin:/bin; {tests}; status=$?; [ $status = 0 ] || journalctl -n 60 --no-pager; echo "guest-exit: $status"; poweroff -f -n' >/tests
+cd /; exec /lib/systemd/systemd --unit=tests.service"#
+    );
+    (command, files)
+}
+
+fn output(program: &str, arguments: &[&str]) -> String {
+    String::from_utf8(Command::new(program).args(arguments).output().unwrap().stdout)
+        .unwrap()
+        .trim()
+        .into()
+}
+
+fn property(unit: &str, name: &str) -> String {
+    output("systemctl", &["show", "--value", "-p", name, unit])
+}
+
+/// Waits for a message with this priority in the journal of `unit`.
+fn assert_logged(unit: &str, priority: &str, message: &str) {
+    let range = format!("{priority}..{priority}");
+    eventually(message, || {
+        output("journalctl", &["-o", "cat", "-t", unit, "-p", &range])
+            .lines()
+            .any(|line| line.starts_with(message))
+    });
+}
+
+/// The folder in /proc of the daemon's thread with this name.
+fn thread(unit: &str, name: &str) -> PathBuf {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", property(unit, "MainPID"))).unwrap();
+    tasks
+        .map(|task| task.unwrap().path())
+        .find(|task| read_to_string(task.join("comm")).unwrap().trim() == name)
+        .unwrap()
+}
+
+/// Sets up a store of the template, with these settings and these additions to its service.
+fn instance(name: &str, settings: &str, service: &str) -> String {
+    write(format!("/etc/nibble/{name}.toml"), settings).unwrap();
+    let folder = format!("/etc/systemd/system/nibble@{name}.service.d");
+    std::fs::create_dir(&folder)
+        .and_then(|()| write(format!("{folder}/test.conf"), format!("[Service]\n{service}")))
+        .unwrap();
+    shell("systemctl daemon-reload");
+    format!("nibble@{name}")
+}
+
+fn connect(name: &str) -> Client {
+    Client::connect(format!("/run/nibble/{name}.sock")).unwrap()
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn it_starts_for_its_first_client_and_keeps_its_keys_over_restarts_but_not_a_kill() {
+    shell("systemctl start nibble.socket");
+    assert_eq!(property("nibble", "ActiveState"), "inactive");
+    let group = nix::unistd::Group::from_name("nibble").unwrap().unwrap().gid.as_raw();
+    let put = |group| {
+        Command::new("/usr/bin/nibble")
+            .args(["put", "greeting", "hello"])
+            .uid(1000)
+            .gid(group)
+            .output()
+            .unwrap()
+    };
+    assert!(String::from_utf8(put(1000).stderr).unwrap().contains("permission denied"));
+    assert!(put(group).status.success());
+    eventually("it says how it is", || property("nibble", "StatusText").starts_with("1 keys, "));
+    assert_logged("nibble", "info", "serving on \"/run/nibble/nibble.sock\"");
+
+    let client = Client::connect(SOCKET).unwrap();
+    move_to(5);
+    client
+        .put_many(
+            (0..20_000)
+                .map(|nth| (key(nth), value(nth, if nth % 1000 == 0 { 200_000 } else { 100 }))),
+        )
+        .unwrap();
+    client.put_with_ttl("expiring", "", Duration::from_secs(3600)).unwrap();
+    assert_eq!([0, 1].map(|nth| node_of(&client, key(nth))), [2, 2]);
+    assert!(
+        read_to_string(thread("nibble", "worker-3").join("status"))
+            .unwrap()
+            .contains("Cpus_allowed_list:\t6-7")
+    );
+    assert!(
+        read_to_string(thread("nibble", "worker-3").join("numa_maps"))
+            .unwrap()
+            .contains("prefer:3")
+    );
+
+    let (before, view) = (contents(&client), client.view(key(1000)).unwrap().unwrap());
+    for change in [
+        "true",
+        // As a package manager does it.
+        "cp /usr/bin/nibble /usr/bin/nibble.new && mv /usr/bin/nibble.new /usr/bin/nibble",
+        "echo 'memory = \"200 MB\"' >>/etc/nibble/nibble.toml",
+        // A mistake fails the restart, and the keys wait until it is mended.
+        "echo 'memroy = 1' >>/etc/nibble/nibble.toml && ! systemctl restart nibble && sleep 5 && sed -i /memroy/d /etc/nibble/nibble.toml",
+    ] {
+        let pid = property("nibble", "MainPID");
+        shell(&format!("{change} && systemctl restart nibble"));
+        assert!(property("nibble", "MainPID") != pid && contents(&client) == before, "{change}");
+        assert!(
+            matches!(client.ttl("expiring"), Ok(Ttl::Left(_))) && view[..] == value(1000, 200_000)
+        );
+    }
+    assert_eq!(stat(&client, "budget_bytes"), 200_000_000);
+    assert_logged("nibble", "err", "nibble: \"/etc/nibble/nibble.toml\", line");
+
+    shell("systemctl kill -s KILL nibble");
+    eventually("it starts again", || {
+        client.stats().is_ok_and(|stats| stats.get("keys") == Some(0))
+    });
+    assert_logged("nibble", "warning", "the last run did not stop cleanly; starting empty");
+    client.put("key", "value").unwrap();
+    shell("systemctl stop nibble.socket nibble");
+    assert_eq!(
+        [property("nibble", "Result"), property("nibble", "NFileDescriptorStore")],
+        ["success", "0"]
+    );
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn the_watchdog_leaves_an_idle_daemon_alone_and_ends_one_with_a_stuck_worker() {
+    let unit = instance("watched", "memory = '64m'", "WatchdogSec=5");
+    shell(&format!("systemctl start {unit}"));
+    let pid = property(&unit, "MainPID");
+    std::thread::sleep(Duration::from_secs(11));
+    assert_eq!(property(&unit, "MainPID"), pid);
+    let stopped = StoppedThread::new(
+        thread(&unit, "worker-2").file_name().unwrap().to_str().unwrap().parse().unwrap(),
+    );
+    assert_logged(&unit, "err", "worker 2 makes no progress");
+    eventually("systemd ends it", || {
+        output("journalctl", &["-u", &unit]).contains("Watchdog timeout")
+    });
+    drop(stopped);
+    eventually("it starts again", || property(&unit, "NRestarts") == "1");
+    connect("watched").put("key", "value").unwrap();
+    shell(&format!("systemctl stop {unit}.socket {unit}"));
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn a_long_recovery_with_dax_is_not_timed_out_and_is_ready_only_at_its_end() {
+    shell("mkdir /pmem/store && chown nibble /pmem/store");
+    let unit = instance(
+        "durable",
+        "memory = '64m'\npmem = '/pmem/store'\ntuning = 'recovery_millis=4000'",
+        "TimeoutStartSec=8",
+    );
+    shell(&format!("systemctl start {unit}"));
+    assert_logged(
+        &unit,
+        "info",
+        "pool \"/pmem/store/pool\": 64 MiB for node 1, with clwb (persistent memory",
+    );
+    connect("durable").put("key", "value").unwrap();
+    let start = Instant::now();
+    shell(&format!("systemctl restart --no-block {unit}"));
+    eventually("it shows progress", || property(&unit, "StatusText").starts_with("indexing: "));
+    assert_eq!(property(&unit, "ActiveState"), "activating");
+    eventually("it is ready", || property(&unit, "ActiveState") == "active");
+    assert!(start.elapsed() > Duration::from_secs(12) && property(&unit, "NRestarts") == "0");
+    assert_eq!(connect("durable").get("key").unwrap(), Some(b"value".to_vec()));
+    shell(&format!("systemctl stop {unit}.socket {unit}"));
+}
+
+#[test]
+#[ignore = "runs in the guest"]
+fn the_units_are_hardened() {
+    for unit in ["nibble.service", "nibble@any.service"] {
+        shell(&format!(
+            "systemd-analyze security --offline=true --threshold=20 /etc/systemd/system/{unit} >/dev/null"
+        ));
+    }
+}
