@@ -2,13 +2,14 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BUILD_PACKAGES := build-essential pkg-config libhwloc-dev libudev-dev
+VENV := $(abspath $(TARGET))/venv
 TOOLS := $(TARGET)/tools
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run deb test test-install test-guest test-omissions soak lint bench bench-memory packages tools peers
+.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak lint header bench bench-python bench-memory packages venv tools peers
 
 build: packages
-	cargo build --locked --release
+	cargo build --locked --release --package nibble-store --package nibble-c
 
 # For example: make run ARGS="--memory 4GiB --evict"
 run: build
@@ -18,11 +19,20 @@ deb: build
 	@scripts/install dpkg-dev
 	@packaging/deb $(TARGET)/release $(TARGET)/debian
 
-test: packages tools
+test: test-rust test-bindings
+
+test-rust: packages tools
 	PATH="$$PATH:$(abspath $(TOOLS))/usr/bin" cargo test --locked --workspace
 	$(LOOM) cargo test --locked --package nibble-layout --test loom
 
-test-install: deb
+# The Python and C clients. For example: make test-bindings ARGS="-k view"
+test-bindings: packages venv
+	@scripts/install valgrind
+	PYO3_BUILD_EXTENSION_MODULE=1 cargo build --locked --workspace --lib --bins --examples
+	cd python && VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --quiet --locked
+	NIBBLE_BUILD=$(abspath $(TARGET))/debug $(VENV)/bin/pytest -q -c python/pyproject.toml python/tests $(ARGS)
+
+test-install: deb venv
 	scripts/check-install $$(ls -t $(TARGET)/debian/*.deb | head -1) $(TARGET)
 
 test-guest:
@@ -37,15 +47,26 @@ test-omissions: packages
 soak: packages
 	NIBBLE_SOAK_SECONDS=$(or $(SECONDS),120) cargo test --locked --workspace --test daemon -- --ignored --nocapture memory_stays_level
 
-lint: packages
+lint: packages venv
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test guest -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	$(LOOM) cargo clippy --locked --package nibble-layout --all-targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	cd python && $(VENV)/bin/mypy
+
+# Writes c/include/nibble.h anew.
+header:
+	NIBBLE_WRITE_HEADER=1 cargo test --locked --package nibble-c the_header
 
 bench: peers
 	cargo bench --locked --bench speed --bench pool -- $(ARGS)
+
+bench-python: build peers venv
+	cd python && VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --quiet --locked --release
+	PATH="$(abspath $(TARGET))/release:$$PATH" $(VENV)/bin/python python/benches/speed.py
 
 # For example: make bench-memory ARGS="--live 8GiB"
 bench-memory: peers
@@ -53,6 +74,14 @@ bench-memory: peers
 
 packages:
 	@scripts/install $(BUILD_PACKAGES)
+
+venv: $(VENV)/.installed
+
+$(VENV)/.installed: python/requirements-dev.txt
+	@scripts/install python3-venv
+	python3 -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --requirement $<
+	touch $@
 
 tools:
 	@scripts/install tmux

@@ -13,8 +13,9 @@ use nibble_layout::stats::Stats;
 use nibble_layout::tally;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{self, Answer, Reply, Ttl};
-use nibble_layout::wire::request::{Code, Request};
+use nibble_layout::wire::request::{self, Code, Request};
 use std::cell::Cell;
+use std::mem::MaybeUninit;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -135,15 +136,52 @@ impl Client {
         Ok(())
     }
 
+    /// The length of the value of `key`. `buffer` starts with that value, if it has room for it.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn get_into_slice(
+        &self,
+        key: &[u8],
+        buffer: &mut [MaybeUninit<u8>],
+    ) -> Result<Option<usize>> {
+        self.try_get_into_slice(key, buffer).map_or_else(|| self.fill_over_ring(key, buffer), Ok)
+    }
+
+    /// The same, or `None` if that needs the daemon. It never waits for it.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn try_get_into_slice(
+        &self,
+        key: &[u8],
+        buffer: &mut [MaybeUninit<u8>],
+    ) -> Option<Option<usize>> {
+        let daemon = self.session.attachment();
+        let (found, len) =
+            daemon.image().filter(|_| key.len() <= limits::MAX_KEY_LEN)?.read_to_slice(key, buffer);
+        (found != Found::Busy && daemon.status().is_alive())
+            .then(|| tally::add(&daemon.counts().reads, 1))?;
+        if found == Found::Miss {
+            tally::add(&daemon.counts().misses, 1);
+        }
+        Some((found == Found::Hit).then_some(len))
+    }
+
+    #[cold]
+    fn fill_over_ring(&self, key: &[u8], buffer: &mut [MaybeUninit<u8>]) -> Result<Option<usize>> {
+        let Some(value) = self.get(key)? else { return Ok(None) };
+        buffer.iter_mut().zip(&value).for_each(|(target, &byte)| _ = target.write(byte));
+        Ok(Some(value.len()))
+    }
+
     /// Like [`Client::get_into`], with the expiry of that very value. It does not count as a use.
     #[doc(hidden)]
     pub fn get_with_expiry(&self, key: &[u8], value: &mut Vec<u8>) -> Result<Option<Expiry>> {
         let daemon = self.session.attachment();
-        let direct = daemon.image().map(|image| image.inspect(key, Some(value)));
+        let direct = daemon.image().map(|image| image.inspect(key, value));
         if let Some((Found::Hit | Found::Miss, record)) =
             direct.filter(|_| daemon.status().is_alive())
         {
-            return Ok(record.map(|(_, expiry)| expiry));
+            return Ok(record.map(|hit| hit.expiry));
         }
         // These are three requests, so they count only if the expiry stays the same.
         let ttl = |reply: Result<Reply>| {
@@ -221,6 +259,24 @@ impl Client {
         &self,
         pairs: impl IntoIterator<Item = (K, V)>,
     ) -> Result<()> {
+        self.put_all(pairs, None)
+    }
+
+    /// The same, with each value stored until `ttl` has passed.
+    pub fn put_many_with_ttl<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        pairs: impl IntoIterator<Item = (K, V)>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.put_all(pairs, Some(request::millis(ttl)))
+    }
+
+    #[inline(always)]
+    fn put_all<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        pairs: impl IntoIterator<Item = (K, V)>,
+        number: Option<u64>,
+    ) -> Result<()> {
         let (mut stored, mut refusal, refused) = (0, None, Cell::new(false));
         let mut count = |answer: Result<Answer<'_>>| match answer {
             Ok(answer) => stored += usize::from(answer != Answer::Skipped),
@@ -231,6 +287,7 @@ impl Client {
             for (nth, (key, value)) in pairs.into_iter().enumerate() {
                 let request = Request {
                     chained: nth > 0,
+                    number,
                     ..Request::chained_put(key.as_ref(), value.as_ref())
                 };
                 checked = request.check();
@@ -247,6 +304,17 @@ impl Client {
     /// Stores `value` if `key` is absent. Returns whether it did.
     pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
         self.call(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()))?.flag()
+    }
+
+    /// The same, until `ttl` has passed.
+    pub fn put_if_absent_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<bool> {
+        self.call(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()).ttl(ttl))?
+            .flag()
     }
 
     /// Stores `value` if `key` holds `expected`, and keeps its expiry. Returns whether it did.
@@ -266,6 +334,15 @@ impl Client {
     /// Removes `key`. Returns whether it was there. This works on a full store.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         self.call(Request::new(Code::Delete, key.as_ref()))?.flag()
+    }
+
+    /// Removes `key` if it holds `expected`. Returns whether it did.
+    pub fn compare_and_delete(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+    ) -> Result<bool> {
+        self.call(Request::new(Code::Delete, key.as_ref()).expecting(expected.as_ref()))?.flag()
     }
 
     /// Adds `by` to a value that is a decimal 64-bit integer, or to 0 if `key` is absent. Returns

@@ -1,5 +1,6 @@
 //! What passes over the Unix socket: the daemon's welcome, and descriptors.
 
+use crate::interrupt;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::wire::welcome::{MAX_LEN, MAX_PARTS, Part, Role, Welcome};
 use nix::errno::Errno;
@@ -11,6 +12,9 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
+
+/// How often a wait looks at its deadline, and asks whether it is interrupted.
+const NAP: Duration = Duration::from_millis(50);
 
 /// A new connection, as the daemon has described it.
 pub(crate) struct Greeting {
@@ -29,6 +33,7 @@ impl Greeting {
                 ),
                 Errno::ECONNRESET => (ErrorKind::Disconnected, "the daemon closed the connection"),
                 Errno::EAGAIN => (ErrorKind::TimedOut, "the daemon did not answer in time"),
+                Errno::EINTR => return interrupt::error(),
                 Errno::EACCES => (
                     ErrorKind::PermissionDenied,
                     "permission denied; see the group and the mode of that socket",
@@ -87,14 +92,19 @@ fn until<T>(
 ) -> nix::Result<T> {
     loop {
         let left = deadline.map(|at| at.saturating_duration_since(Instant::now()));
-        let limit = left.map(|left| left.max(Duration::from_millis(1)));
+        let limit = Some(left.unwrap_or(NAP).clamp(Duration::from_millis(1), NAP));
         socket
             .set_read_timeout(limit)
             .and_then(|()| socket.set_write_timeout(limit))
             .map_err(|_| Errno::last())?;
         match call() {
-            Err(Errno::EINTR) if left == Some(Duration::ZERO) => return Err(Errno::EAGAIN),
-            Err(Errno::EINTR) => {}
+            Err(Errno::EINTR | Errno::EAGAIN) if left == Some(Duration::ZERO) => {
+                return Err(Errno::EAGAIN);
+            }
+            Err(Errno::EINTR | Errno::EAGAIN) if interrupt::is_interrupted() => {
+                return Err(Errno::EINTR);
+            }
+            Err(Errno::EINTR | Errno::EAGAIN) => {}
             result => return result,
         }
     }

@@ -18,6 +18,8 @@ mod cpu;
 mod fork;
 mod futex;
 mod handshake;
+#[doc(hidden)]
+pub mod interrupt;
 mod link;
 mod mapping;
 mod path;

@@ -3,7 +3,7 @@
 use crate::attachment::Attachment;
 use crate::handshake::{self, Greeting};
 use crate::mapping::{Mapping, WRITE};
-use crate::{cpu, futex};
+use crate::{cpu, futex, interrupt};
 use nibble_layout::channel::Channel;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::ring::{Consumer, Producer};
@@ -115,11 +115,12 @@ impl Link {
         request.encode_front(true, &mut self.outgoing);
         self.flush(on_reply)?;
         let max_chunk = self.channel.requests().max_chunk();
-        request
-            .body()
-            .iter()
-            .flat_map(|part| part.chunks(max_chunk))
-            .try_for_each(|chunk| self.push(Some(chunk), on_reply))
+        request.body().iter().flat_map(|part| part.chunks(max_chunk)).enumerate().try_for_each(
+            |(nth, chunk)| match nth % 1024 {
+                1023 if interrupt::is_interrupted() => Err(interrupt::error()),
+                _ => self.push(Some(chunk), on_reply),
+            },
+        )
     }
 
     /// Sends what is queued, and waits for all replies.
@@ -256,6 +257,7 @@ impl Link {
             }
             std::hint::spin_loop();
         }
+        let mut has_slept = false;
         let outcome = loop {
             self.channel.client().sleeper.announce();
             // Asked first: a reply that came before the daemon's end still counts.
@@ -272,7 +274,13 @@ impl Link {
                         format!("the daemon made no progress for {waited:?}"),
                     ));
                 }
-                Ok(false) => futex::sleep(&self.channel.client().sleeper, left.min(NAP)),
+                Ok(false) if has_slept && interrupt::is_interrupted() => {
+                    break Err(interrupt::error());
+                }
+                Ok(false) => {
+                    (_, has_slept) =
+                        (futex::sleep(&self.channel.client().sleeper, left.min(NAP)), true)
+                }
                 other => break other.map(drop),
             }
         };

@@ -6,6 +6,7 @@
 
 use crate::Offset;
 use crate::sync::prefetch;
+use std::mem::MaybeUninit;
 use std::ptr;
 
 #[repr(C, packed)]
@@ -106,6 +107,15 @@ impl SharedBytes {
         let source = self.address(at, out.len())?;
         // SAFETY: the source was checked, and `out` is a borrow, so it lies elsewhere.
         unsafe { ptr::copy_nonoverlapping(source, out.as_mut_ptr(), out.len()) };
+        Some(())
+    }
+
+    /// The same for a buffer that holds nothing yet.
+    #[inline(always)]
+    pub fn copy_to_uninit(self, at: Offset, out: &mut [MaybeUninit<u8>]) -> Option<()> {
+        let source = self.address(at, out.len())?;
+        // SAFETY: as above.
+        unsafe { ptr::copy_nonoverlapping(source, out.as_mut_ptr().cast(), out.len()) };
         Some(())
     }
 

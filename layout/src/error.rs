@@ -35,6 +35,8 @@ pub enum ErrorKind {
     Damaged = 11,
     /// This user may not connect, or may only read.
     PermissionDenied = 12,
+    /// A signal handler of the language around the client ended the wait.
+    Interrupted = 13,
 }
 
 impl ErrorKind {

@@ -11,6 +11,8 @@ use crate::recency::Recency;
 use crate::record::{Expiry, MAX_PLAIN, Record};
 use crate::shape::{DIRECTORY_AT, Shape, ShapeWords};
 use crate::sync::Backoff;
+use crate::target::Target;
+use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::slice;
 
@@ -29,6 +31,17 @@ pub enum Found {
     Miss,
     /// Writers got in the way. Ask under the key's lock.
     Busy,
+}
+
+/// What a read has found out about a key.
+#[derive(Clone, Copy, Debug)]
+pub struct Hit {
+    /// Where its record lies.
+    pub at: Offset,
+    /// The length of its value.
+    pub len: usize,
+    /// When it expires.
+    pub expiry: Expiry,
 }
 
 /// The memory of a store, as one process has mapped it.
@@ -156,31 +169,45 @@ impl Image {
 
     #[inline(never)]
     fn read_any(&self, key: &[u8], out: Option<&mut Vec<u8>>) -> Found {
-        let is_use = out.is_some();
-        let (found, record) = self.inspect(key, out);
-        if let Some((at, _)) = record.filter(|_| is_use) {
-            self.recency.mark(at);
-        }
+        let Some(out) = out else { return self.inspect(key, &mut [] as &mut [MaybeUninit<u8>]).0 };
+        let (found, hit) = self.inspect(key, out);
+        hit.inspect(|hit| self.recency.mark(hit.at));
         found
     }
 
-    /// Like [`Image::read`], but it does not count as a use. A hit comes with the record's place and
-    /// its expiry.
+    /// Looks `key` up, and gives the value's length. `out` starts with the value, if it has room.
     #[inline(always)]
-    pub fn inspect(
-        &self,
-        key: &[u8],
-        mut out: Option<&mut Vec<u8>>,
-    ) -> (Found, Option<(Offset, Expiry)>) {
+    pub fn read_to_slice(&self, key: &[u8], out: &mut [MaybeUninit<u8>]) -> (Found, usize) {
+        let probe = self.index.sight(self.hash(key)).probe();
+        let at = probe.first(&self.index, self.shift);
+        if let Some(record) =
+            self.plain_records.at(at).inspect(|record| record.prefetch(Offset(64)))
+            && let Some((value, len)) = Record::plain_value(record, key)
+            && out.get_mut(..len).is_none_or(|out| record.copy_to_uninit(value, out).is_some())
+            && probe.holds()
+        {
+            self.recency.mark(at);
+            return (Found::Hit, len);
+        }
+        self.read_any_to_slice(key, out)
+    }
+
+    #[inline(never)]
+    fn read_any_to_slice(&self, key: &[u8], out: &mut [MaybeUninit<u8>]) -> (Found, usize) {
+        let (found, hit) = self.inspect(key, out);
+        (found, hit.inspect(|hit| self.recency.mark(hit.at)).map_or(0, |hit| hit.len))
+    }
+
+    /// Looks `key` up in any kind of record. It does not count as a use.
+    #[inline(always)]
+    pub fn inspect(&self, key: &[u8], out: &mut (impl Target + ?Sized)) -> (Found, Option<Hit>) {
         let mut backoff = Backoff::default();
-        let (hash, mut failed_bytes) = (self.hash(key), 0);
+        let (hash, mut copied) = (self.hash(key), 0);
         for _ in 0..TRIES {
             if let Some(probe) = self.index.search(hash) {
-                if let Some(found) = self.attempt(&probe, key, out.as_deref_mut()) {
-                    return (found.map_or(Found::Miss, |_| Found::Hit), found);
-                }
-                failed_bytes += out.as_ref().map_or(0, |out| out.len());
-                if failed_bytes > 4 * COPY_STEP {
+                if let Some(hit) = self.attempt(&probe, key, out, &mut copied) {
+                    return (hit.map_or(Found::Miss, |_| Found::Hit), hit);
+                } else if copied > 4 * COPY_STEP {
                     break;
                 }
             }
@@ -194,25 +221,26 @@ impl Image {
         &self,
         probe: &Search<'_>,
         key: &[u8],
-        out: Option<&mut Vec<u8>>,
-    ) -> Option<Option<(Offset, Expiry)>> {
+        out: &mut (impl Target + ?Sized),
+        copied: &mut usize,
+    ) -> Option<Option<Hit>> {
         let record = probe.find(|at| {
             self.log.prefetch_record(at);
             Record::with_key(self.log, at, key)
         });
         let Some(record) = record else { return probe.holds().then_some(None) };
-        let expiry = record.expiry(self.log)?;
-        if let Some(out) = out {
-            let (at, len) = record.value(self.log)?;
-            out.clear();
+        let (expiry, (at, len)) = (record.expiry(self.log)?, record.value(self.log)?);
+        // This check also keeps a garbage length from being allocated.
+        if probe.holds().then(|| out.begin(len))? {
             for done in (0..len).step_by(COPY_STEP) {
-                // The first check also keeps a garbage length from being allocated.
-                probe.holds().then(|| out.reserve(len - done))?;
-                self.log.append_to(at + done, COPY_STEP.min(len - done), out)?;
+                let step = COPY_STEP.min(len - done);
+                *copied += step;
+                (done == 0 || probe.holds())
+                    .then(|| out.copy(self.log, at + done, done..done + step))??;
             }
         }
         // The clock comes first, so that the record is known to have been current at that time.
         let expired = expiry.has_passed();
-        probe.holds().then_some((!expired).then_some((record.at, expiry)))
+        probe.holds().then_some((!expired).then_some(Hit { at: record.at, len, expiry }))
     }
 }

@@ -13,6 +13,7 @@ pub mod ring;
 pub mod stats;
 pub mod sync;
 pub mod tally;
+pub mod target;
 pub mod wake;
 pub mod wire;
 

@@ -200,6 +200,14 @@ impl Record {
             && record.append_to(value, header >> 4 & 4095, out).is_some()
     }
 
+    /// Place and length of the value within `record`, if that is short, has no flags, and holds `key`.
+    #[inline(always)]
+    pub fn plain_value(record: SharedBytes, key: &[u8]) -> Option<(Offset, usize)> {
+        let header = record.word(Offset(0))? as usize;
+        (header & 0xff_000f == key.len() << 16 && record.equals(Offset(3), key))
+            .then(|| (Offset(3) + key.len(), header >> 4 & 4095))
+    }
+
     /// The place of the value, if the record at `at` is short, has no flags, and holds `key` and
     /// `len` bytes.
     #[inline(always)]

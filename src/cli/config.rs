@@ -126,6 +126,7 @@ impl Source<'_> {
         let line: String =
             self.text[start..].lines().next().unwrap_or("").trim().chars().take(100).collect();
         let advice = match line.split_once('=').map(|(_, value)| value.trim_start()) {
+            _ if line.contains('\u{a0}') => "; it has a no-break space",
             _ if line.contains('\0') => "; save the file as UTF-8",
             _ if error.message().contains("duplicate") => {
                 "; give it once, or as a list in [brackets]"

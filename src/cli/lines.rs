@@ -91,6 +91,8 @@ impl<'a> Line<'a> {
         };
         let line: Line<'_> = serde_json::from_slice(bytes).map_err(|error| match serde_json::from_slice(bytes) {
             Ok(Start { nibble_dump }) if nibble_dump != VERSION => newer(nibble_dump),
+            _ if str::from_utf8(bytes).is_err_and(|error| error.error_len().is_some()) => "it is not UTF-8; save the file as that".into(),
+            _ if bytes.trim_ascii_start().starts_with(b"[") => "a dump has one object on each line, not an array".into(),
             _ if error.is_eof() => "it ends too soon, so the dump was cut short, or has more than one line for a key".into(),
             // The message can quote the input.
             _ => error.to_string().replace(" at line 1 column", " at column").chars().take(300).flat_map(visible).collect(),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 /// `KiB`, `MiB` and a bare `K`, `M` are powers of 1024. `kB`, `MB` are powers of 1000.
 pub(super) fn size(text: &str) -> Result<u64, String> {
-    let text = text.trim();
+    let text = &text.trim().replace(char::is_whitespace, " ");
     let config = parse_size::Config::new();
     let config = if text.ends_with(['b', 'B']) { config } else { config.with_binary() };
     config.parse_size(text).map_err(|_| "expected a size such as 256MiB, 4GiB or 4g".into())

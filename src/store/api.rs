@@ -10,7 +10,7 @@ use nibble_layout::stages::{self, Staged};
 use nibble_layout::stats::Stats;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{Answer, Reply, Ttl};
-use nibble_layout::wire::request::{Code, Request};
+use nibble_layout::wire::request::{self, Code, Request};
 use nibble_numa::{SocketId, Topology};
 use std::cell::Cell;
 use std::sync::Arc;
@@ -192,6 +192,24 @@ impl Store {
         &self,
         pairs: impl IntoIterator<Item = (K, V)>,
     ) -> Result<()> {
+        self.put_all(pairs, None)
+    }
+
+    /// The same, with each value stored until `ttl` has passed.
+    pub fn put_many_with_ttl<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        pairs: impl IntoIterator<Item = (K, V)>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.put_all(pairs, Some(request::millis(ttl)))
+    }
+
+    #[inline(always)]
+    fn put_all<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        pairs: impl IntoIterator<Item = (K, V)>,
+        number: Option<u64>,
+    ) -> Result<()> {
         let (mut pairs, mut progress, mut group) =
             (pairs.into_iter().fuse(), Progress::default(), Vec::new());
         let (mut stored, mut failure) = (0, None);
@@ -211,7 +229,10 @@ impl Store {
             }
             let requests: Vec<_> = group
                 .iter()
-                .map(|(key, value)| Request::chained_put(key.as_ref(), value.as_ref()))
+                .map(|(key, value)| Request {
+                    number,
+                    ..Request::chained_put(key.as_ref(), value.as_ref())
+                })
                 .collect();
             self.run_all(&requests, &mut progress, |answer| match answer {
                 Ok(answer) => stored += usize::from(answer != Answer::Skipped),
@@ -224,6 +245,17 @@ impl Store {
     /// Stores `value` if `key` is absent. Returns whether it did.
     pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
         self.call(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()))?.flag()
+    }
+
+    /// The same, until `ttl` has passed.
+    pub fn put_if_absent_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<bool> {
+        self.call(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()).ttl(ttl))?
+            .flag()
     }
 
     /// Stores `value` if `key` holds `expected`, and keeps its expiry. Returns whether it did.
@@ -265,9 +297,7 @@ impl Store {
             let (present, result) = (new.is_some(), change(&mut new));
             let written = match (present, &new) {
                 (true, Some(new)) => self.compare_and_swap(key, &old, new)?,
-                (true, None) => {
-                    self.call(Request::new(Code::Delete, key).expecting(&old))?.flag()?
-                }
+                (true, None) => self.compare_and_delete(key, &old)?,
                 (false, Some(new)) => self.put_if_absent(key, new)?,
                 (false, None) => true,
             };
@@ -284,6 +314,15 @@ impl Store {
     /// Removes `key`. Returns whether it was there. This works on a full store.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         self.call(Request::new(Code::Delete, key.as_ref()))?.flag()
+    }
+
+    /// Removes `key` if it holds `expected`. Returns whether it did.
+    pub fn compare_and_delete(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+    ) -> Result<bool> {
+        self.call(Request::new(Code::Delete, key.as_ref()).expecting(expected.as_ref()))?.flag()
     }
 
     /// Adds `by` to a value that is a decimal 64-bit integer, or to 0 if `key` is absent. Returns

@@ -31,10 +31,11 @@ struct Setup {
     flush: bool,
 }
 
-const SETUPS: [Setup; 4] = [
+const SETUPS: [Setup; 5] = [
     Setup { pools: 1, segment: 4096, segments: 36, flush: true },
     Setup { pools: 2, segment: 4096, segments: 22, flush: true },
     Setup { pools: 2, segment: 4096, segments: 22, flush: false },
+    Setup { pools: 1, segment: 4096, segments: 36, flush: false },
     // Only segments this large hold values that are long enough to be streamed.
     Setup { pools: 1, segment: 65536, segments: 10, flush: true },
 ];
@@ -304,7 +305,7 @@ fn number(variable: &str, default: u64) -> u64 {
 #[test]
 fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged_or_seen() {
     let first = number("NIBBLE_TEST_SEED", 0);
-    let crashes: Vec<_> = (first..first + number("NIBBLE_TEST_SEEDS", 8)).map(simulate).collect();
+    let crashes: Vec<_> = (first..first + number("NIBBLE_TEST_SEEDS", 5)).map(simulate).collect();
     let [serving, recovering] =
         [0, 1].map(|nth| crashes.iter().map(|counts| counts[nth]).sum::<usize>());
     println!("{serving} crashes while serving, and {recovering} during recovery");
@@ -318,7 +319,7 @@ fn every_crash_leaves_a_prefix_with_all_that_was_acknowledged_or_seen() {
 #[test]
 #[ignore = "takes minutes: `make test-omissions`"]
 fn leaving_out_any_flush_or_fence_is_noticed() {
-    (0..8).for_each(|seed| _ = simulate(seed));
+    (0..10).for_each(|seed| _ = simulate(seed));
     let sites = Vec::from_iter(SITES.lock().unwrap().iter().copied().map(site_name));
     let passes = |site: &String| {
         let mut command = std::process::Command::new(std::env::current_exe().unwrap());

@@ -87,6 +87,11 @@ impl Code {
     }
 }
 
+/// A time to live as it is sent: rounded up to whole milliseconds.
+pub fn millis(ttl: Duration) -> u64 {
+    ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
+}
+
 /// One operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request<'a> {
@@ -128,9 +133,9 @@ impl<'a> Request<'a> {
         Self { number: Some(number), ..self }
     }
 
-    /// Adds a time to live, rounded up to whole milliseconds.
+    /// Adds a time to live.
     pub fn ttl(self, ttl: Duration) -> Self {
-        self.number(ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX))
+        self.number(millis(ttl))
     }
 
     /// Adds an expected value.

@@ -1,0 +1,98 @@
+//! Operations on many keys.
+
+use crate::client::{client_of, nibble_client};
+use crate::pointers::{bytes, give, items, millis, nibble_bytes, required};
+use crate::status::{NIBBLE_OK, guard, nibble_status};
+use ::nibble_client::Result;
+use std::ffi::c_void;
+
+/// A key and its value.
+#[repr(C)]
+pub struct nibble_pair {
+    /// The key.
+    pub key: nibble_bytes,
+    /// The value.
+    pub value: nibble_bytes,
+}
+
+/// Gets the position of a key, and its value or NULL if it is absent. The bytes last until it returns.
+pub type nibble_value_fn =
+    Option<unsafe extern "C" fn(context: *mut c_void, nth: usize, value: *const nibble_bytes)>;
+
+/// Gets a key, which lasts until it returns. It returns whether to go on.
+pub type nibble_key_fn =
+    Option<unsafe extern "C" fn(context: *mut c_void, key: *const c_void, key_len: usize) -> bool>;
+
+/// Calls `visit` for each key, in order. On a large store it is several times as fast as a loop.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_get_many(
+    client: Option<&nibble_client>,
+    keys: *const nibble_bytes,
+    count: usize,
+    visit: nibble_value_fn,
+    context: *mut c_void,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (client, visit) = (client_of(client)?, required("visit", visit)?);
+        let keys = items("keys", keys, count)?.iter().map(|key| bytes("a key", key.data, key.len));
+        client.get_many(&keys.collect::<Result<Vec<_>>>()?, |nth, value| {
+            let value =
+                value.map(|value| nibble_bytes { data: value.as_ptr().cast(), len: value.len() });
+            visit(context, nth, value.as_ref().map_or(std::ptr::null(), std::ptr::from_ref));
+        })?;
+        Ok(NIBBLE_OK)
+    })
+}
+
+/// Stores the pairs in order, with `ttl_ms` as for nibble_put. It stops at the first error, and gives
+/// how many are known to be stored.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_put_many(
+    client: Option<&nibble_client>,
+    pairs: *const nibble_pair,
+    count: usize,
+    ttl_ms: u64,
+    stored: *mut usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        give(stored, 0);
+        let of = |nibble_pair { key, value }: &_| {
+            Ok((bytes("a key", key.data, key.len)?, bytes("a value", value.data, value.len)?))
+        };
+        let (client, pairs) = (
+            client_of(client)?,
+            items("pairs", pairs, count)?.iter().map(of).collect::<Result<Vec<_>>>()?,
+        );
+        let put = match millis(ttl_ms) {
+            Some(ttl) => client.put_many_with_ttl(pairs, ttl),
+            None => client.put_many(pairs),
+        };
+        give(stored, put.as_ref().map_or_else(|error| error.completed(), |()| count));
+        put.map(|()| NIBBLE_OK)
+    })
+}
+
+/// Calls `visit` for each key that starts with `prefix`. A key that is there throughout comes exactly
+/// once. `visit` may use the client.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_scan(
+    client: Option<&nibble_client>,
+    prefix: *const c_void,
+    prefix_len: usize,
+    visit: nibble_key_fn,
+    context: *mut c_void,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let visit = required("visit", visit)?;
+        for key in client_of(client)?.scan(bytes("prefix", prefix, prefix_len)?) {
+            let key = key?;
+            if !visit(context, key.as_ptr().cast(), key.len()) {
+                break;
+            }
+        }
+        Ok(NIBBLE_OK)
+    })
+}

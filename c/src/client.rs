@@ -1,0 +1,78 @@
+//! Connecting, and what concerns the whole store.
+
+use crate::pointers::{give, millis, required};
+use crate::status::{NIBBLE_OK, flag, guard, nibble_status};
+use ::nibble_client::Client;
+use std::ffi::{CStr, OsStr, c_char};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+/// The longest key, in bytes.
+pub const NIBBLE_MAX_KEY_LEN: usize = 65536;
+/// The longest value, in bytes.
+pub const NIBBLE_MAX_VALUE_LEN: usize = 1073741824;
+const _: () = assert!(
+    NIBBLE_MAX_KEY_LEN == ::nibble_client::MAX_KEY_LEN
+        && NIBBLE_MAX_VALUE_LEN == ::nibble_client::MAX_VALUE_LEN
+);
+
+/// A handle on a daemon's store.
+pub struct nibble_client(pub(crate) Client);
+
+#[inline(always)]
+pub(crate) fn client_of(handle: Option<&nibble_client>) -> ::nibble_client::Result<&Client> {
+    Ok(&required("client", handle)?.0)
+}
+
+/// The release of the library. The string is static.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
+}
+
+/// Connects to the daemon at `path`, or at the default socket if that is NULL. Any call waits
+/// `timeout_ms` for a daemon that makes no progress, or for ever if that is 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_connect(
+    path: *const c_char,
+    timeout_ms: u64,
+    client: *mut *mut nibble_client,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract, and `path` ends with a zero.
+    guard(|| unsafe {
+        required("client", (!client.is_null()).then(|| client.write(std::ptr::null_mut())))?;
+        let path =
+            (!path.is_null()).then(|| OsStr::from_bytes(CStr::from_ptr(path).to_bytes()).into());
+        let path = path.unwrap_or_else(::nibble_client::default_socket);
+        let connected = Client::connect_timeout(path, millis(timeout_ms).unwrap_or(Duration::MAX))?;
+        client.write(Box::into_raw(Box::new(nibble_client(connected))));
+        Ok(NIBBLE_OK)
+    })
+}
+
+/// Ends a client, which no other thread may be using. Its views stay valid. NULL is ignored.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_close(client: Option<Box<nibble_client>>) {
+    guard(|| Ok((drop(client), NIBBLE_OK).1));
+}
+
+/// Removes all keys, atomically.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_clear(client: Option<&nibble_client>) -> nibble_status {
+    guard(|| client_of(client)?.clear().map(|()| NIBBLE_OK))
+}
+
+/// Reads the counter called `name`, such as "keys". NIBBLE_NO if there is no such counter.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_stat(
+    client: Option<&nibble_client>,
+    name: *const c_char,
+    value: *mut u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract, and `name` ends with a zero.
+    guard(|| unsafe {
+        let name = required("name", (!name.is_null()).then(|| CStr::from_ptr(name)))?;
+        let found = client_of(client)?.stats()?.get(&name.to_string_lossy());
+        Ok(flag(found.inspect(|&found| give(value, found)).is_some()))
+    })
+}

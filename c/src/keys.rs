@@ -1,0 +1,220 @@
+//! Operations on one key.
+
+use crate::client::{client_of, nibble_client};
+use crate::pointers::{bytes, give, millis, room};
+use crate::status::{NIBBLE_NO, NIBBLE_OK, NIBBLE_SHORT_BUFFER, fail, flag, guard, nibble_status};
+use ::nibble_client::Ttl;
+use std::ffi::c_void;
+use std::time::Duration;
+
+/// Copies the value of a key into `buffer`, and gives its length. NIBBLE_NO if the key is absent.
+/// If the value is longer than `capacity`, the status is NIBBLE_SHORT_BUFFER and the length is the
+/// size needed. Unless the status is NIBBLE_OK, the buffer holds nothing of use.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_get(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    value_len: *mut usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        give(value_len, 0);
+        let (client, key) = (client_of(client)?, bytes("key", key, key_len)?);
+        let buffer = room("buffer", buffer, capacity)?;
+        let Some(len) = client.get_into_slice(key, buffer)? else { return Ok(NIBBLE_NO) };
+        give(value_len, len);
+        Ok(match len <= capacity {
+            true => NIBBLE_OK,
+            false => fail(
+                NIBBLE_SHORT_BUFFER,
+                &format!("the value has {len} bytes, and the buffer {capacity}"),
+                false,
+            ),
+        })
+    })
+}
+
+/// NIBBLE_OK if the key is there, and NIBBLE_NO if not.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_contains(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe { client_of(client)?.contains(bytes("key", key, key_len)?).map(flag) })
+}
+
+/// Stores a value. It expires after `ttl_ms`, or never if that is 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_put(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (client, key, value) =
+            (client_of(client)?, bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        match millis(ttl_ms) {
+            Some(ttl) => client.put_with_ttl(key, value, ttl)?,
+            None => client.put(key, value)?,
+        }
+        Ok(NIBBLE_OK)
+    })
+}
+
+/// The same if the key is absent, and NIBBLE_NO otherwise.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_put_if_absent(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (client, key, value) =
+            (client_of(client)?, bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        Ok(flag(match millis(ttl_ms) {
+            Some(ttl) => client.put_if_absent_with_ttl(key, value, ttl)?,
+            None => client.put_if_absent(key, value)?,
+        }))
+    })
+}
+
+/// Stores a value if the key holds `expected`, and keeps its expiry. NIBBLE_NO otherwise.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_compare_and_swap(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const c_void,
+    expected_len: usize,
+    value: *const c_void,
+    value_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (client, key, value) =
+            (client_of(client)?, bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        client.compare_and_swap(key, bytes("expected", expected, expected_len)?, value).map(flag)
+    })
+}
+
+/// Removes a key. NIBBLE_NO if it was absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_delete(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe { client_of(client)?.delete(bytes("key", key, key_len)?).map(flag) })
+}
+
+/// Removes a key if it holds `expected`. NIBBLE_NO otherwise.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_compare_and_delete(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const c_void,
+    expected_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        client_of(client)?
+            .compare_and_delete(
+                bytes("key", key, key_len)?,
+                bytes("expected", expected, expected_len)?,
+            )
+            .map(flag)
+    })
+}
+
+/// Adds `by` to a value that is a decimal 64-bit integer, or to 0 if the key is absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_increment(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    by: i64,
+    sum: *mut i64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        give(sum, client_of(client)?.increment(bytes("key", key, key_len)?, by)?);
+        Ok(NIBBLE_OK)
+    })
+}
+
+/// Adds bytes to the end of the value, or stores them if the key is absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_append(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    new_len: *mut usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (client, key, value) =
+            (client_of(client)?, bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        give(new_len, client.append(key, value)?);
+        Ok(NIBBLE_OK)
+    })
+}
+
+/// Has a key expire after `ttl_ms`, or at once if that is 0. NIBBLE_NO if it is absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_expire(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    ttl_ms: u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        client_of(client)?
+            .expire(bytes("key", key, key_len)?, Duration::from_millis(ttl_ms))
+            .map(flag)
+    })
+}
+
+/// Has a key never expire. NIBBLE_NO if it is absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_persist(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe { client_of(client)?.persist(bytes("key", key, key_len)?).map(flag) })
+}
+
+/// Gives the milliseconds that a key has left, or -1 if it does not expire. NIBBLE_NO if it is absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_ttl(
+    client: Option<&nibble_client>,
+    key: *const c_void,
+    key_len: usize,
+    ttl_ms: *mut i64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let ttl = client_of(client)?.ttl(bytes("key", key, key_len)?)?;
+        give(ttl_ms, if let Ttl::Left(left) = ttl { left.as_millis() as i64 } else { -1 });
+        Ok(flag(ttl != Ttl::Absent))
+    })
+}

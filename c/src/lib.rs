@@ -1,0 +1,35 @@
+//! libnibble. It only converts, and calls `nibble-client`.
+//!
+//! Every function has the same contract, which the header states: a pointer is null or valid for
+//! its length, and a handle is one that was given out and not yet given back.
+
+#![allow(non_camel_case_types, reason = "these are the names that C sees")]
+#![allow(clippy::missing_safety_doc, reason = "all functions share the contract above")]
+
+mod batches;
+mod client;
+mod keys;
+mod pipeline;
+mod pointers;
+mod status;
+mod view;
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_header_is_the_one_that_the_source_gives() {
+        let (folder, mut header) = (env!("CARGO_MANIFEST_DIR"), Vec::new());
+        let config = cbindgen::Config::from_file(format!("{folder}/cbindgen.toml")).unwrap();
+        cbindgen::Builder::new()
+            .with_config(config)
+            .with_src(format!("{folder}/src/lib.rs"))
+            .generate()
+            .unwrap()
+            .write(&mut header);
+        let path = format!("{folder}/include/nibble.h");
+        if std::env::var_os("NIBBLE_WRITE_HEADER").is_some() {
+            std::fs::write(&path, &header).unwrap();
+        }
+        assert!(std::fs::read(path).unwrap() == header, "run `make header`");
+    }
+}

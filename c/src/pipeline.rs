@@ -1,0 +1,195 @@
+//! Mixed operations that run together.
+
+use crate::client::{client_of, nibble_client};
+use crate::pointers::{bytes, give, invalid, millis, nibble_bytes, required};
+use crate::status::{NIBBLE_OK, flag, guard, nibble_status, report};
+use ::nibble_client::{Pipeline, Reply, Result};
+use std::ffi::c_void;
+use std::time::Duration;
+
+/// Operations that run in order, far faster than one by one. It is not a transaction. It copies what
+/// it is given, and keeps the replies of its last run.
+#[derive(Default)]
+pub struct nibble_pipeline {
+    operations: Pipeline,
+    replies: Vec<Result<Reply>>,
+}
+
+fn add(
+    pipeline: Option<&mut nibble_pipeline>,
+    add: impl FnOnce(&mut Pipeline) -> &mut Pipeline,
+) -> Result<nibble_status> {
+    add(&mut required("pipeline", pipeline)?.operations);
+    Ok(NIBBLE_OK)
+}
+
+/// An empty pipeline.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_pipeline_new() -> Box<nibble_pipeline> {
+    Box::default()
+}
+
+/// Ends a pipeline. NULL is ignored.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_pipeline_free(pipeline: Option<Box<nibble_pipeline>>) {
+    drop(pipeline);
+}
+
+/// Empties a pipeline, so that it can be filled again.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_pipeline_reset(pipeline: Option<&mut nibble_pipeline>) {
+    if let Some(pipeline) = pipeline {
+        pipeline.operations.reset();
+        pipeline.replies.clear();
+    }
+}
+
+/// Adds a get. Its reply has a value.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_get(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        add(pipeline, |operations| operations.get(key))
+    })
+}
+
+/// Adds a put.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_put(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (key, value) = (bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        add(pipeline, |operations| match millis(ttl_ms) {
+            Some(ttl) => operations.put_with_ttl(key, value, ttl),
+            None => operations.put(key, value),
+        })
+    })
+}
+
+/// Adds a compare-and-swap.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_compare_and_swap(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const c_void,
+    expected_len: usize,
+    value: *const c_void,
+    value_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (key, value) = (bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        let expected = bytes("expected", expected, expected_len)?;
+        add(pipeline, |operations| operations.compare_and_swap(key, expected, value))
+    })
+}
+
+/// Adds a delete.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_delete(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        add(pipeline, |operations| operations.delete(key))
+    })
+}
+
+/// Adds an increment. Its reply has the sum as its integer.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_increment(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    by: i64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        add(pipeline, |operations| operations.increment(key, by))
+    })
+}
+
+/// Adds an append. Its reply has the new length as its integer.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_append(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (key, value) = (bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        add(pipeline, |operations| operations.append(key, value))
+    })
+}
+
+/// Adds a change of expiry.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_expire(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    ttl_ms: u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        add(pipeline, |operations| operations.expire(key, Duration::from_millis(ttl_ms)))
+    })
+}
+
+/// Runs a pipeline. An operation that fails does not stop the rest, so an error here is for a lost
+/// connection or a timeout, and then there are no replies.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_run(
+    client: Option<&nibble_client>,
+    pipeline: Option<&mut nibble_pipeline>,
+) -> nibble_status {
+    guard(|| {
+        let pipeline = required("pipeline", pipeline)?;
+        pipeline.replies.clear();
+        pipeline.replies = client_of(client)?.run(&pipeline.operations)?;
+        Ok(NIBBLE_OK)
+    })
+}
+
+/// The status of operation number `nth`, with its value or its integer. The bytes last until the
+/// pipeline is run, reset or freed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_reply(
+    pipeline: Option<&nibble_pipeline>,
+    nth: usize,
+    value: *mut nibble_bytes,
+    integer: *mut i64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let replies = &required("pipeline", pipeline)?.replies;
+        let reply = replies.get(nth).ok_or_else(|| {
+            invalid(format!("there is no reply {nth}: the pipeline has {}", replies.len()))
+        })?;
+        let found: &[u8] = if let Ok(Reply::Value(found)) = reply { found } else { &[] };
+        give(value, nibble_bytes { data: found.as_ptr().cast(), len: found.len() });
+        give(integer, if let Ok(Reply::Integer(found)) = reply { *found } else { 0 });
+        Ok(reply.as_ref().map_or_else(report, |reply| flag(*reply != Reply::No)))
+    })
+}

@@ -1,0 +1,81 @@
+//! C's pointers as Rust's references. A null one is an error, never a crash.
+
+use nibble_client::{Error, ErrorKind, Result};
+use std::ffi::c_void;
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+/// Bytes that the holder of this does not own.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct nibble_bytes {
+    /// Where they start.
+    pub data: *const c_void,
+    /// How many there are.
+    pub len: usize,
+}
+
+#[cold]
+pub(crate) fn invalid(message: String) -> Error {
+    Error::new(ErrorKind::InvalidInput, message)
+}
+
+/// # Safety
+/// `start` is null, or `len` items lie there and do not change during `'a`.
+#[inline(always)]
+pub(crate) unsafe fn items<'a, T>(name: &str, start: *const T, len: usize) -> Result<&'a [T]> {
+    match len {
+        0 => Ok(&[]),
+        _ if start.is_null() => Err(invalid(format!("{name} is NULL, and its length is {len}"))),
+        _ if len > isize::MAX as usize / size_of::<T>() => {
+            Err(invalid(format!("the length of {name} is {len}, which cannot be")))
+        }
+        // SAFETY: as the caller says.
+        _ => Ok(unsafe { std::slice::from_raw_parts(start, len) }),
+    }
+}
+
+/// # Safety
+/// As for [`items`].
+#[inline(always)]
+pub(crate) unsafe fn bytes<'a>(name: &str, start: *const c_void, len: usize) -> Result<&'a [u8]> {
+    // SAFETY: as the caller says.
+    unsafe { items(name, start.cast(), len) }
+}
+
+#[inline(always)]
+pub(crate) fn required<T>(name: &str, argument: Option<T>) -> Result<T> {
+    argument.ok_or_else(|| invalid(format!("{name} is NULL")))
+}
+
+/// Stores a result, if it is wanted.
+///
+/// # Safety
+/// `target` is null, or valid for a write.
+#[inline(always)]
+pub(crate) unsafe fn give<T>(target: *mut T, result: T) {
+    if !target.is_null() {
+        // SAFETY: as the caller says.
+        unsafe { target.write(result) };
+    }
+}
+
+/// Zero is none.
+pub(crate) fn millis(count: u64) -> Option<Duration> {
+    (count > 0).then(|| Duration::from_millis(count))
+}
+
+/// # Safety
+/// `start` is null, or `len` bytes lie there that nothing else uses during `'a`.
+#[inline(always)]
+pub(crate) unsafe fn room<'a>(
+    name: &str,
+    start: *mut c_void,
+    len: usize,
+) -> Result<&'a mut [MaybeUninit<u8>]> {
+    // SAFETY: as the caller says. The first call only checks.
+    unsafe {
+        let is_empty = items(name, start.cast::<MaybeUninit<u8>>(), len)?.is_empty();
+        Ok(if is_empty { &mut [] } else { std::slice::from_raw_parts_mut(start.cast(), len) })
+    }
+}

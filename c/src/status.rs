@@ -1,0 +1,137 @@
+//! What a function returns, and the boundary that no panic crosses.
+
+use nibble_client::{Error, ErrorKind, Result};
+use std::cell::RefCell;
+use std::ffi::{CString, c_char};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// The outcome of a call. Later releases may add errors.
+pub type nibble_status = i32;
+
+/// It was done, or the key is there.
+pub const NIBBLE_OK: nibble_status = 0;
+/// The key is absent, or a write's condition did not hold.
+pub const NIBBLE_NO: nibble_status = 1;
+/// The live data and this write do not fit together.
+pub const NIBBLE_FULL: nibble_status = -1;
+/// A key or a value is over its limit.
+pub const NIBBLE_TOO_LARGE: nibble_status = -2;
+/// An increment met a value that is not a decimal 64-bit integer, or would overflow it.
+pub const NIBBLE_NOT_AN_INTEGER: nibble_status = -3;
+/// An argument is not valid.
+pub const NIBBLE_INVALID_INPUT: nibble_status = -4;
+/// A limit on connections or views was reached.
+pub const NIBBLE_LIMIT: nibble_status = -5;
+/// The daemon does not know this operation.
+pub const NIBBLE_UNSUPPORTED: nibble_status = -6;
+/// The daemon cannot be reached, or went away. The next call connects again.
+pub const NIBBLE_DISCONNECTED: nibble_status = -7;
+/// The daemon made no progress within the timeout.
+pub const NIBBLE_TIMED_OUT: nibble_status = -8;
+/// This user may not connect, or may only read.
+pub const NIBBLE_PERMISSION_DENIED: nibble_status = -9;
+/// The value is longer than the buffer. Its length has been reported.
+pub const NIBBLE_SHORT_BUFFER: nibble_status = -10;
+/// Any other failure.
+pub const NIBBLE_OTHER: nibble_status = -11;
+
+/// A thread's latest failure.
+#[derive(Default)]
+struct Last {
+    message: CString,
+    outcome_unknown: bool,
+}
+
+thread_local!(static LAST: RefCell<Last> = RefCell::default());
+
+/// Notes a failure for this thread, unless that is ending.
+#[cold]
+pub(crate) fn fail(status: nibble_status, message: &str, outcome_unknown: bool) -> nibble_status {
+    let message = CString::new(message.replace('\0', "\\0")).unwrap_or_default();
+    let _ = LAST.try_with(|last| last.replace(Last { message, outcome_unknown }));
+    status
+}
+
+#[cold]
+pub(crate) fn report(error: &Error) -> nibble_status {
+    let status = match error.kind() {
+        ErrorKind::Full => NIBBLE_FULL,
+        ErrorKind::TooLarge => NIBBLE_TOO_LARGE,
+        ErrorKind::NotAnInteger => NIBBLE_NOT_AN_INTEGER,
+        ErrorKind::InvalidInput => NIBBLE_INVALID_INPUT,
+        ErrorKind::Limit => NIBBLE_LIMIT,
+        ErrorKind::Unsupported => NIBBLE_UNSUPPORTED,
+        ErrorKind::Disconnected => NIBBLE_DISCONNECTED,
+        ErrorKind::TimedOut => NIBBLE_TIMED_OUT,
+        ErrorKind::PermissionDenied => NIBBLE_PERMISSION_DENIED,
+        _ => NIBBLE_OTHER,
+    };
+    fail(status, &error.to_string(), error.outcome_unknown())
+}
+
+pub(crate) fn flag(yes: bool) -> nibble_status {
+    if yes { NIBBLE_OK } else { NIBBLE_NO }
+}
+
+/// Runs the body of a function.
+#[inline(always)]
+pub(crate) fn guard(body: impl FnOnce() -> Result<nibble_status>) -> nibble_status {
+    match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(result) => result.unwrap_or_else(|error| report(&error)),
+        Err(panic) => {
+            let cause = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref().copied());
+            fail(NIBBLE_OTHER, &format!("a bug in libnibble: {}", cause.unwrap_or("a panic")), true)
+        }
+    }
+}
+
+/// A few words for a status. The string is static.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_status_message(status: nibble_status) -> *const c_char {
+    let message = match status {
+        NIBBLE_OK => c"ok",
+        NIBBLE_NO => c"the key is absent, or the condition did not hold",
+        NIBBLE_FULL => c"the store is full",
+        NIBBLE_TOO_LARGE => c"the key or the value is too large",
+        NIBBLE_NOT_AN_INTEGER => c"the value is not an integer, or would overflow",
+        NIBBLE_INVALID_INPUT => c"an argument is not valid",
+        NIBBLE_LIMIT => c"too many connections or views",
+        NIBBLE_UNSUPPORTED => c"the daemon does not know this operation",
+        NIBBLE_DISCONNECTED => c"the daemon cannot be reached",
+        NIBBLE_TIMED_OUT => c"the daemon made no progress",
+        NIBBLE_PERMISSION_DENIED => c"permission denied",
+        NIBBLE_SHORT_BUFFER => c"the buffer is too short",
+        _ => c"the call failed",
+    };
+    message.as_ptr()
+}
+
+/// What went wrong in this thread's latest call that failed. The string lasts until the next does.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_last_error() -> *const c_char {
+    LAST.try_with(|last| last.borrow().message.as_ptr()).unwrap_or(c"".as_ptr())
+}
+
+/// Whether that call sent a write that was never answered, and so may or may not have happened.
+#[unsafe(no_mangle)]
+pub extern "C" fn nibble_last_outcome_unknown() -> bool {
+    LAST.try_with(|last| last.borrow().outcome_unknown).unwrap_or(true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_becomes_a_status_and_a_message() {
+        assert_eq!(guard(|| panic!("at {}", nibble_client::MAX_KEY_LEN.ilog2())), NIBBLE_OTHER);
+        // SAFETY: no other call has failed since.
+        assert_eq!(
+            unsafe { std::ffi::CStr::from_ptr(nibble_last_error()) },
+            c"a bug in libnibble: at 16"
+        );
+    }
+}

@@ -1,0 +1,130 @@
+// Every function, and the ways in which each is misused. It needs an empty store of 32 MiB.
+
+#undef NDEBUG
+#include <assert.h>
+#include <nibble.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define S(text) text, sizeof text - 1
+#define FAILS(call, status, words) assert((call) == (status) && strstr(nibble_last_error(), words))
+
+static nibble_client *client;
+
+static bool is(nibble_bytes bytes, const char *text) {
+  return bytes.len == strlen(text) && memcmp(bytes.data, text, bytes.len) == 0;
+}
+
+static void keys(void) {
+  char buffer[8];
+  size_t len = 9;
+  int64_t number;
+  assert(nibble_get(client, S("k"), buffer, 8, &len) == NIBBLE_NO && len == 0);
+  assert(nibble_put(client, NULL, 0, NULL, 0, 0) == NIBBLE_OK);
+  assert(nibble_get(client, NULL, 0, NULL, 0, NULL) == NIBBLE_OK);
+  assert(nibble_put_if_absent(client, S("k"), S("1"), 60000) == NIBBLE_OK);
+  assert(nibble_put_if_absent(client, S("k"), S("2"), 0) == NIBBLE_NO);
+  assert(nibble_ttl(client, S("k"), &number) == NIBBLE_OK && number > 0 && number <= 60000);
+  assert(nibble_persist(client, S("k")) == NIBBLE_OK);
+  assert(nibble_ttl(client, S("k"), &number) == NIBBLE_OK && number == -1);
+  assert(nibble_increment(client, S("k"), -5, &number) == NIBBLE_OK && number == -4);
+  assert(nibble_compare_and_swap(client, S("k"), S("1"), S("no")) == NIBBLE_NO);
+  assert(nibble_compare_and_swap(client, S("k"), S("-4"), S("a\0b")) == NIBBLE_OK);
+  assert(nibble_append(client, S("k"), S("cdefg"), &len) == NIBBLE_OK && len == 8);
+  assert(nibble_get(client, S("k"), buffer, 8, &len) == NIBBLE_OK && !memcmp(buffer, "a\0bcdefg", len));
+  FAILS(nibble_increment(client, S("k"), 1, NULL), NIBBLE_NOT_AN_INTEGER, "not a decimal");
+  assert(nibble_compare_and_delete(client, S("k"), S("a")) == NIBBLE_NO);
+  assert(nibble_contains(client, S("k")) == NIBBLE_OK && nibble_expire(client, S("k"), 0) == NIBBLE_OK);
+  assert(nibble_contains(client, S("k")) == NIBBLE_NO && nibble_ttl(client, S("k"), NULL) == NIBBLE_NO);
+  assert(nibble_compare_and_delete(client, NULL, 0, NULL, 0) == NIBBLE_OK);
+  assert(nibble_delete(client, NULL, 0) == NIBBLE_NO);
+}
+
+// The buffers are on the heap and just long enough, so that a byte too many is noticed.
+static void short_buffers(void) {
+  const size_t lengths[] = {1, 100, 5000, 1 << 20};
+  for (int nth = 0; nth < 4; nth++) {
+    size_t len = lengths[nth], needed;
+    char *value = memset(malloc(len), 'v', len), *shorter = malloc(len - 1), *exact = malloc(len);
+    assert(nibble_put(client, S("sized"), value, len, 0) == NIBBLE_OK);
+    FAILS(nibble_get(client, S("sized"), shorter, len - 1, &needed), NIBBLE_SHORT_BUFFER, "the value has");
+    assert(needed == len && nibble_get(client, S("sized"), exact, len, NULL) == NIBBLE_OK && !memcmp(exact, value, len));
+    free(value), free(shorter), free(exact);
+  }
+}
+
+static void note_value(void *found, size_t nth, const nibble_bytes *value) {
+  ((char *)found)[nth] = value ? *(const char *)value->data : '-';
+}
+
+static bool delete_two(void *count, const void *key, size_t len) {
+  assert(nibble_delete(client, key, len) == NIBBLE_OK);
+  return ++*(int *)count < 2;
+}
+
+static void batches(void) {
+  char *large = calloc(40 << 20, 1), found[4] = "";
+  nibble_pair pairs[] = {{{S("p1")}, {S("a")}}, {{S("p2")}, {S("b")}}, {{S("p3")}, {S("c")}}, {{S("p4")}, {large, 40 << 20}}, {{S("p5")}, {S("e")}}};
+  nibble_bytes names[] = {{S("p3")}, {S("p5")}, {S("p1")}}, value;
+  size_t stored;
+  FAILS(nibble_put_many(client, pairs, 5, 60000, &stored), NIBBLE_FULL, "the store is full");
+  assert(stored == 3 && !nibble_last_outcome_unknown());
+  assert(nibble_get_many(client, names, 3, note_value, found) == NIBBLE_OK && !strcmp(found, "c-a"));
+  int visited = 0;
+  assert(nibble_scan(client, S("p"), delete_two, &visited) == NIBBLE_OK && visited == 2);
+
+  nibble_pipeline *pipeline = nibble_pipeline_new();
+  int64_t number;
+  for (int round = 0; round < 2; round++, nibble_pipeline_reset(pipeline)) {
+    nibble_pipeline_put(pipeline, S("n"), S("4"), round * 60000);
+    nibble_pipeline_increment(pipeline, S("n"), 3);
+    nibble_pipeline_append(pipeline, S("n"), S("x"));
+    nibble_pipeline_increment(pipeline, S("n"), 1);
+    nibble_pipeline_compare_and_swap(pipeline, S("n"), S("7x"), S("done"));
+    nibble_pipeline_get(pipeline, S("n"));
+    nibble_pipeline_delete(pipeline, S("n"));
+    nibble_pipeline_expire(pipeline, S("n"), 1);
+    FAILS(nibble_pipeline_reply(pipeline, 0, NULL, NULL), NIBBLE_INVALID_INPUT, "no reply 0");
+    assert(nibble_run(client, pipeline) == NIBBLE_OK);
+    assert(nibble_pipeline_reply(pipeline, 1, &value, &number) == NIBBLE_OK && number == 7 && value.len == 0);
+    FAILS(nibble_pipeline_reply(pipeline, 3, NULL, NULL), NIBBLE_NOT_AN_INTEGER, "cannot increment");
+    assert(nibble_pipeline_reply(pipeline, 5, &value, NULL) == NIBBLE_OK && is(value, "done"));
+    assert(nibble_pipeline_reply(pipeline, 7, NULL, NULL) == NIBBLE_NO);
+  }
+  nibble_pipeline_free(pipeline);
+  FAILS(nibble_get(client, large, NIBBLE_MAX_KEY_LEN + 1, NULL, 0, NULL), NIBBLE_TOO_LARGE, "65537");
+  free(large);
+}
+
+static void *misuse(void *unused) {
+  nibble_client *none = client;
+  nibble_view *view = (nibble_view *)client;
+  assert(!*nibble_last_error());
+  FAILS(nibble_connect("/no/such/socket", 0, &none), NIBBLE_DISCONNECTED, "no daemon listens");
+  FAILS(nibble_connect(NULL, 0, NULL), NIBBLE_INVALID_INPUT, "client is NULL");
+  FAILS(nibble_put(none, S("k"), S("v"), 0), NIBBLE_INVALID_INPUT, "client is NULL");
+  FAILS(nibble_put(client, S("k"), NULL, 1, 0), NIBBLE_INVALID_INPUT, "value is NULL");
+  FAILS(nibble_put(client, "k", (size_t)-1, S("v"), 0), NIBBLE_INVALID_INPUT, "the length of key");
+  FAILS(nibble_get(client, S("k"), NULL, 1, NULL), NIBBLE_INVALID_INPUT, "buffer is NULL");
+  FAILS(nibble_get_many(client, NULL, 0, NULL, NULL), NIBBLE_INVALID_INPUT, "visit is NULL");
+  FAILS(nibble_put_many(client, NULL, 1, 0, NULL), NIBBLE_INVALID_INPUT, "pairs is NULL");
+  FAILS(nibble_stat(client, NULL, NULL), NIBBLE_INVALID_INPUT, "name is NULL");
+  FAILS(nibble_run(client, NULL), NIBBLE_INVALID_INPUT, "pipeline is NULL");
+  assert(nibble_view_open(client, S("absent"), &view) == NIBBLE_NO && !view && nibble_view_bytes(view).len == 0);
+  nibble_close(NULL), nibble_view_close(NULL), nibble_pipeline_reset(NULL), nibble_pipeline_free(NULL);
+  return unused;
+}
+
+int main(void) {
+  pthread_t thread;
+  uint64_t count;
+  assert(nibble_connect(NULL, 0, &client) == NIBBLE_OK);
+  keys(), short_buffers(), batches();
+  assert(!pthread_create(&thread, NULL, misuse, NULL) && !pthread_join(thread, NULL));
+  assert(strstr(nibble_last_error(), "65537"));
+  assert(nibble_stat(client, "keys", &count) == NIBBLE_OK && count == 2 && nibble_stat(client, "?", &count) == NIBBLE_NO);
+  assert(nibble_clear(client) == NIBBLE_OK && nibble_stat(client, "keys", &count) == NIBBLE_OK && count == 0);
+  assert(strstr(nibble_status_message(NIBBLE_FULL), "full") && *nibble_status_message(-999) && *nibble_version());
+  nibble_close(client);
+}

@@ -1,0 +1,20 @@
+//! Lets a language's runtime end a wait, as Python does for Ctrl-C.
+
+use nibble_layout::error::{Error, ErrorKind};
+use std::sync::OnceLock;
+
+static IS_INTERRUPTED: OnceLock<fn() -> bool> = OnceLock::new();
+
+/// Has each waiting call in this process ask `is_interrupted` after a signal, and twenty times a
+/// second. If that says yes, the call fails as [`ErrorKind::Interrupted`].
+pub fn watch(is_interrupted: fn() -> bool) {
+    let _ = IS_INTERRUPTED.set(is_interrupted);
+}
+
+pub(crate) fn is_interrupted() -> bool {
+    IS_INTERRUPTED.get().is_some_and(|ask| ask())
+}
+
+pub(crate) fn error() -> Error {
+    Error::new(ErrorKind::Interrupted, "interrupted")
+}

@@ -1,0 +1,5 @@
+import nibble
+
+db = nibble.connect()
+db["greeting"] = b"hello"
+print(db["greeting"], db.incr("visits"))

@@ -1,0 +1,44 @@
+"""Client for Nibble, an object store that the processes of one Linux host share.
+
+Reads come straight from the daemon's memory, and writes go over a ring in shared memory::
+
+    import nibble
+
+    db = nibble.connect()
+    db["greeting"] = b"hello"
+    assert db["greeting"] == b"hello"
+"""
+
+from ._client import Client, connect
+from ._errors import (
+    DisconnectedError,
+    Error,
+    FullError,
+    InvalidInputError,
+    LimitError,
+    NotAnIntegerError,
+    PermissionDeniedError,
+    TimedOutError,
+    TooLargeError,
+    UnsupportedError,
+)
+from ._native import MAX_KEY_LEN, MAX_VALUE_LEN, View, __version__
+
+__all__ = [
+    "MAX_KEY_LEN",
+    "MAX_VALUE_LEN",
+    "Client",
+    "DisconnectedError",
+    "Error",
+    "FullError",
+    "InvalidInputError",
+    "LimitError",
+    "NotAnIntegerError",
+    "PermissionDeniedError",
+    "TimedOutError",
+    "TooLargeError",
+    "UnsupportedError",
+    "View",
+    "__version__",
+    "connect",
+]

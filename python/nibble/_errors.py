@@ -1,0 +1,51 @@
+"""What the client raises."""
+
+
+class Error(Exception):
+    """A failed operation. Unless `outcome_unknown` is true, it changed nothing."""
+
+    outcome_unknown: bool = False
+    """Whether a write was sent and never answered, so that it may or may not have happened."""
+
+    completed: int = 0
+    """How many operations at the start of a batch are known to have run."""
+
+
+class FullError(Error):
+    """The live data and this write do not fit together."""
+
+
+class TooLargeError(Error, ValueError):
+    """A key or a value is over its limit."""
+
+
+class NotAnIntegerError(Error, ValueError):
+    """An increment met a value that is not a decimal 64-bit integer, or would overflow it."""
+
+
+class InvalidInputError(Error, ValueError):
+    """An argument is not valid, or the client is closed."""
+
+
+class LimitError(Error):
+    """A limit on connections or views was reached."""
+
+
+class UnsupportedError(Error):
+    """The daemon does not know this operation."""
+
+
+class DisconnectedError(Error, ConnectionError):
+    """The daemon cannot be reached, or went away. The next call connects again."""
+
+
+class TimedOutError(Error, TimeoutError):
+    """The daemon made no progress within the timeout."""
+
+
+class PermissionDeniedError(Error, PermissionError):
+    """This user may not connect, or may only read."""
+
+
+for _kind in (Error, *Error.__subclasses__()):
+    _kind.__module__ = "nibble"

@@ -1,0 +1,104 @@
+//! Keys, values and times as Python gives them.
+
+use crate::errors;
+use pyo3::buffer::PyUntypedBuffer;
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBool, PyBytes, PyMemoryView, PyString};
+use std::time::Duration;
+
+fn type_name(object: &Bound<'_, PyAny>) -> String {
+    object.get_type().name().map_or("this type".into(), |name| name.to_string())
+}
+
+/// The bytes of a key. They cannot change, and last as long as the object does.
+#[inline(always)]
+pub(crate) fn key<'a>(object: &'a Bound<'_, PyAny>) -> PyResult<&'a [u8]> {
+    if let Ok(text) = object.cast::<PyString>() {
+        return text.to_str().map(str::as_bytes);
+    }
+    let bytes = object.cast::<PyBytes>().map(|bytes| bytes.as_bytes());
+    bytes.map_err(|_| {
+        PyTypeError::new_err(format!("a key must be str or bytes, not {}", type_name(object)))
+    })
+}
+
+/// The bytes of a value, in C order. They are copied only if they do not lie in that order.
+pub(crate) enum Value<'py> {
+    Bytes(Bound<'py, PyBytes>),
+    Buffer(PyUntypedBuffer),
+}
+
+impl<'py> Value<'py> {
+    #[inline(always)]
+    pub fn of(object: &Bound<'py, PyAny>) -> PyResult<Self> {
+        object
+            .cast::<PyBytes>()
+            .map_or_else(|_| Self::of_buffer(object), |bytes| Ok(Self::Bytes(bytes.clone())))
+    }
+
+    fn of_buffer(object: &Bound<'py, PyAny>) -> PyResult<Self> {
+        let view = PyMemoryView::from(object).map_err(|error| {
+            match error.is_instance_of::<PyTypeError>(object.py()) {
+                true => {
+                    let advice =
+                        if object.is_instance_of::<PyString>() { "; use .encode()" } else { "" };
+                    PyTypeError::new_err(format!(
+                        "a value must be bytes or another buffer, not {}{advice}",
+                        type_name(object)
+                    ))
+                }
+                false => error,
+            }
+        })?;
+        // The names of fields stand between colons.
+        let format: String = view.getattr("format")?.extract()?;
+        if format.split(':').step_by(2).any(|codes| codes.contains('O')) {
+            return Err(PyTypeError::new_err(
+                "this buffer holds Python objects, whose addresses mean nothing elsewhere",
+            ));
+        }
+        match PyUntypedBuffer::get(&view) {
+            Ok(buffer) if buffer.is_c_contiguous() && buffer.len_bytes() > 0 => {
+                Ok(Self::Buffer(buffer))
+            }
+            _ => Ok(Self::Bytes(view.call_method0("tobytes")?.cast_into()?)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Bytes(bytes) => bytes.as_bytes(),
+            // SAFETY: the export keeps these bytes in place. If another thread writes them meanwhile
+            // the value is a mixture, as with any call that takes a buffer: they are only copied.
+            Self::Buffer(buffer) => unsafe {
+                std::slice::from_raw_parts(buffer.buf_ptr().cast(), buffer.len_bytes())
+            },
+        }
+    }
+}
+
+/// A number of seconds, or a `timedelta`.
+pub(crate) fn duration(object: &Bound<'_, PyAny>, what: &str) -> PyResult<Duration> {
+    let seconds =
+        object.extract::<f64>().or_else(|_| object.call_method0("total_seconds")?.extract());
+    let seconds = seconds.ok().filter(|_| !object.is_instance_of::<PyBool>());
+    let seconds = seconds.ok_or_else(|| {
+        PyTypeError::new_err(format!(
+            "{what} must be seconds or a timedelta, not {}",
+            type_name(object)
+        ))
+    })?;
+    let duration = Duration::try_from_secs_f64(seconds).ok().filter(|_| seconds > 0.0);
+    duration.ok_or_else(|| {
+        errors::invalid(
+            object.py(),
+            format!("{what} is {seconds} seconds, and must be finite and above zero"),
+        )
+    })
+}
+
+pub(crate) fn ttl(object: Option<&Bound<'_, PyAny>>) -> PyResult<Option<Duration>> {
+    object.map(|object| duration(object, "ttl")).transpose()
+}

@@ -1,0 +1,320 @@
+//! The operations. `nibble.Client` adds the rest of a mapping's.
+
+use crate::arguments::{self, Value};
+use crate::handle::Handle;
+use crate::view::View;
+use crate::{errors, reads};
+use nibble_client::{Client, Error, Ttl};
+use pyo3::exceptions::{PyKeyError, PyTypeError};
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyIterator, PyString};
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+type Object<'py> = Bound<'py, PyAny>;
+
+/// `put_many` takes this many pairs at a time, or about this many bytes.
+const GROUP: usize = 4096;
+const GROUP_BYTES: usize = 4 << 20;
+
+/// The native part of `nibble.Client`.
+#[pyclass(frozen, subclass, mapping, module = "nibble._native")]
+pub(crate) struct Connection(Handle);
+
+#[cold]
+fn absent(key: &Object<'_>) -> PyErr {
+    PyKeyError::new_err((key.clone().unbind(),))
+}
+
+impl Connection {
+    #[inline(always)]
+    fn call<T: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&Client) -> Result<T, Error> + Send,
+    ) -> PyResult<T> {
+        let client = self.0.client(py)?;
+        errors::waiting(py, || call(&client))
+    }
+
+    /// Calls with the bytes of a key and a value.
+    #[inline(always)]
+    fn write<T: Send>(
+        &self,
+        key: &Object<'_>,
+        value: &Object<'_>,
+        call: impl FnOnce(&Client, &[u8], &[u8]) -> Result<T, Error> + Send,
+    ) -> PyResult<T> {
+        let (name, value) = (arguments::key(key)?, Value::of(value)?);
+        let bytes = value.bytes();
+        self.call(key.py(), |client| call(client, name, bytes))
+    }
+
+    fn with_key<T: Send>(
+        &self,
+        key: &Object<'_>,
+        call: impl FnOnce(&Client, &[u8]) -> Result<T, Error> + Send,
+    ) -> PyResult<T> {
+        let name = arguments::key(key)?;
+        self.call(key.py(), |client| call(client, name))
+    }
+}
+
+fn pair<'py>(pair: &Object<'py>) -> PyResult<(Object<'py>, Value<'py>)> {
+    let (key, value): (Object<'_>, Object<'_>) =
+        pair.extract().or_else(|_| pair.extract().map(|[key, value]: [_; 2]| (key, value)))?;
+    arguments::key(&key)?;
+    Ok((key, Value::of(&value)?))
+}
+
+#[pymethods]
+impl Connection {
+    #[new]
+    #[pyo3(signature = (path = None, timeout = None, *, _lazy = false, _sibling = None))]
+    fn new(
+        py: Python<'_>,
+        path: Option<PathBuf>,
+        timeout: Option<&Object<'_>>,
+        _lazy: bool,
+        _sibling: Option<PyRef<'_, Self>>,
+    ) -> PyResult<Self> {
+        let timeout = timeout.map(|timeout| arguments::duration(timeout, "timeout")).transpose()?;
+        let path = path.unwrap_or_else(nibble_client::default_socket);
+        // The process that unpickles the client may be in another folder.
+        let path = std::path::absolute(&path)
+            .ok()
+            .filter(|path| path.as_os_str().len() < 108)
+            .unwrap_or(path);
+        let handle = Handle::new(path, timeout, _sibling.as_ref().map(|sibling| &sibling.0));
+        if !_lazy && _sibling.is_none() {
+            handle.client(py)?;
+        }
+        Ok(Self(handle))
+    }
+
+    /// The path of the daemon's socket.
+    #[getter]
+    fn path(&self) -> &OsStr {
+        self.0.path.as_os_str()
+    }
+
+    /// For how many seconds a call waits for a daemon that makes no progress.
+    #[getter]
+    fn timeout(&self) -> Option<f64> {
+        self.0.timeout.as_ref().map(Duration::as_secs_f64)
+    }
+
+    /// Lets go of the daemon. Views stay valid.
+    fn close(&self) {
+        self.0.close();
+    }
+
+    fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
+        Ok(self.call(py, Client::stats)?.get("keys").unwrap_or(0) as usize)
+    }
+
+    fn __contains__(&self, key: &Object<'_>) -> PyResult<bool> {
+        let name = arguments::key(key)?;
+        let direct = self.0.peek(|client| client.try_get_into_slice(name, &mut []));
+        direct.map_or_else(
+            || self.call(key.py(), |client| client.contains(name)),
+            |found| Ok(found.is_some()),
+        )
+    }
+
+    fn __getitem__<'py>(&self, key: &Object<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        reads::one(key.py(), &self.0, arguments::key(key)?)?.ok_or_else(|| absent(key))
+    }
+
+    fn __setitem__(&self, key: &Object<'_>, value: &Object<'_>) -> PyResult<()> {
+        self.put(key, value, None)
+    }
+
+    fn __delitem__(&self, key: &Object<'_>) -> PyResult<()> {
+        self.delete(key)?.then_some(()).ok_or_else(|| absent(key))
+    }
+
+    /// The value of `key`, or `default` if it is absent.
+    #[pyo3(signature = (key, default = None))]
+    fn get<'py>(
+        &self,
+        key: &Object<'py>,
+        default: Option<Object<'py>>,
+    ) -> PyResult<Option<Object<'py>>> {
+        Ok(reads::one(key.py(), &self.0, arguments::key(key)?)?.map(Bound::into_any).or(default))
+    }
+
+    /// The value of each key, or `None`. On a large store it is several times as fast as a loop.
+    fn get_many<'py>(&self, keys: &Object<'py>) -> PyResult<Vec<Option<Bound<'py, PyBytes>>>> {
+        if keys.is_instance_of::<PyString>() || keys.is_instance_of::<PyBytes>() {
+            return Err(PyTypeError::new_err("get_many takes a list of keys, not one key"));
+        }
+        let objects: Vec<_> = keys.try_iter()?.collect::<PyResult<_>>()?;
+        reads::many(
+            keys.py(),
+            &self.0,
+            &objects.iter().map(arguments::key).collect::<PyResult<Vec<_>>>()?,
+        )
+    }
+
+    /// The value of `key` as a read-only buffer, with no copy. Raises `KeyError` if it is absent.
+    ///
+    /// Taking a view costs some microseconds, so it pays for large values. Those of 4 KiB and more
+    /// are aligned to 64 bytes.
+    fn view(&self, key: &Object<'_>) -> PyResult<View> {
+        View::new(
+            key.py(),
+            self.with_key(key, |client, key| client.view(key))?.ok_or_else(|| absent(key))?,
+        )
+    }
+
+    /// Stores `value`. It expires after `ttl`, in seconds or as a `timedelta`, if that is given.
+    #[pyo3(signature = (key, value, ttl = None))]
+    fn put(&self, key: &Object<'_>, value: &Object<'_>, ttl: Option<&Object<'_>>) -> PyResult<()> {
+        let ttl = arguments::ttl(ttl)?;
+        self.write(key, value, |client, key, value| match ttl {
+            Some(ttl) => client.put_with_ttl(key, value, ttl),
+            None => client.put(key, value),
+        })
+    }
+
+    /// Stores `value` if `key` is absent. Returns whether it did.
+    #[pyo3(signature = (key, value, ttl = None))]
+    fn put_if_absent(
+        &self,
+        key: &Object<'_>,
+        value: &Object<'_>,
+        ttl: Option<&Object<'_>>,
+    ) -> PyResult<bool> {
+        let ttl = arguments::ttl(ttl)?;
+        self.write(key, value, |client, key, value| match ttl {
+            Some(ttl) => client.put_if_absent_with_ttl(key, value, ttl),
+            None => client.put_if_absent(key, value),
+        })
+    }
+
+    /// Stores `value` if `key` holds `expected`, or is absent if that is `None`. Returns whether it
+    /// did, and keeps the expiry.
+    fn compare_and_swap(
+        &self,
+        key: &Object<'_>,
+        expected: Option<&Object<'_>>,
+        value: &Object<'_>,
+    ) -> PyResult<bool> {
+        let Some(expected) = expected.map(Value::of).transpose()? else {
+            return self.put_if_absent(key, value, None);
+        };
+        let expected = expected.bytes();
+        self.write(key, value, |client, key, value| client.compare_and_swap(key, expected, value))
+    }
+
+    /// Removes `key`. Returns whether it was there.
+    fn delete(&self, key: &Object<'_>) -> PyResult<bool> {
+        self.with_key(key, |client, key| client.delete(key))
+    }
+
+    /// Adds `by` to a value that is a decimal 64-bit integer, or to 0 if `key` is absent. Returns the
+    /// sum, and keeps the expiry.
+    #[pyo3(signature = (key, by = 1))]
+    fn incr(&self, key: &Object<'_>, by: i64) -> PyResult<i64> {
+        self.with_key(key, |client, key| client.increment(key, by))
+    }
+
+    /// Adds `more` to the end of the value, or stores it if `key` is absent. Returns the new length,
+    /// and keeps the expiry.
+    fn append(&self, key: &Object<'_>, more: &Object<'_>) -> PyResult<usize> {
+        self.write(key, more, |client, key, more| client.append(key, more))
+    }
+
+    /// Has `key` expire after `ttl`. Returns whether it was there.
+    fn expire(&self, key: &Object<'_>, ttl: &Object<'_>) -> PyResult<bool> {
+        let ttl = arguments::duration(ttl, "ttl")?;
+        self.with_key(key, |client, key| client.expire(key, ttl))
+    }
+
+    /// Has `key` never expire. Returns whether it was there.
+    fn persist(&self, key: &Object<'_>) -> PyResult<bool> {
+        self.with_key(key, |client, key| client.persist(key))
+    }
+
+    /// The seconds that `key` has left, or `None` if it does not expire. Raises `KeyError` if it is
+    /// absent.
+    fn ttl(&self, key: &Object<'_>) -> PyResult<Option<f64>> {
+        match self.with_key(key, |client, key| client.ttl(key))? {
+            Ttl::Absent => Err(absent(key)),
+            Ttl::Left(left) => Ok(Some(left.as_secs_f64())),
+            _ => Ok(None),
+        }
+    }
+
+    /// Removes all keys, atomically.
+    fn clear(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, Client::clear)
+    }
+
+    /// The store's counters.
+    fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        pyo3::types::IntoPyDict::into_py_dict(self.call(py, Client::stats)?.iter(), py)
+    }
+
+    fn _put_many(
+        &self,
+        mut pairs: Bound<'_, PyIterator>,
+        ttl: Option<&Object<'_>>,
+    ) -> PyResult<()> {
+        let (py, ttl, mut stored) = (pairs.py(), arguments::ttl(ttl)?, 0);
+        let client = self.0.client(py)?;
+        loop {
+            let (mut group, mut bytes, mut ended) = (Vec::new(), 0, None);
+            while ended.is_none() && group.len() < GROUP && bytes < GROUP_BYTES {
+                match pairs.next().map(|found| pair(&found?)) {
+                    // The iterator may fill the same buffer again for its next pair.
+                    Some(Ok((key, value @ Value::Buffer(_))))
+                        if value.bytes().len() < GROUP_BYTES =>
+                    {
+                        bytes += value.bytes().len();
+                        group.push((key, Value::Bytes(PyBytes::new(py, value.bytes()))));
+                    }
+                    Some(Ok(pair)) => (bytes, _) = (bytes + pair.1.bytes().len(), group.push(pair)),
+                    other => ended = Some(other.transpose().map(drop)),
+                }
+            }
+            let slices: Vec<_> = group
+                .iter()
+                .map(|(key, value)| Ok((arguments::key(key)?, value.bytes())))
+                .collect::<PyResult<_>>()?;
+            let put = || match ttl {
+                _ if slices.is_empty() => Ok(()),
+                Some(ttl) => client.put_many_with_ttl(slices, ttl),
+                None => client.put_many(slices),
+            };
+            errors::waiting(py, || {
+                put()
+                    .map_err(|error| (stored + error.completed(), error))
+                    .map_err(|(completed, error)| error.after(completed))
+            })?;
+            stored += group.len();
+            py.check_signals()?;
+            if let Some(ended) = ended {
+                return ended;
+            }
+        }
+    }
+
+    fn _delete_if(&self, key: &Object<'_>, expected: &Object<'_>) -> PyResult<bool> {
+        self.write(key, expected, |client, key, expected| client.compare_and_delete(key, expected))
+    }
+
+    /// The keys, the next cursor, and the run of the daemon that gave them.
+    fn _scan_page(
+        &self,
+        cursor: u64,
+        prefix: &Object<'_>,
+    ) -> PyResult<(Vec<Vec<u8>>, Option<u64>, u64)> {
+        self.with_key(prefix, |client, prefix| {
+            let page = client.scan_page(cursor.into(), prefix)?;
+            Ok((page.keys, page.next.map(u64::from), client.instance()))
+        })
+    }
+}

@@ -1,0 +1,52 @@
+//! Errors as exceptions, and waits that Ctrl-C ends.
+
+use nibble_client::{Error, ErrorKind};
+use pyo3::prelude::*;
+use std::cell::RefCell;
+
+thread_local!(static INTERRUPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) });
+
+/// Runs Python's signal handlers, while a call waits. One that raises ends the call.
+pub(crate) fn is_interrupted() -> bool {
+    let Some(Err(raised)) = Python::try_attach(|py| py.check_signals()) else { return false };
+    INTERRUPTION.set(Some(raised));
+    true
+}
+
+#[cold]
+pub(crate) fn exception(py: Python<'_>, error: Error) -> PyErr {
+    if let Some(raised) = INTERRUPTION.take() {
+        return raised;
+    }
+    let class = match error.kind() {
+        ErrorKind::Full => "FullError",
+        ErrorKind::TooLarge => "TooLargeError",
+        ErrorKind::NotAnInteger => "NotAnIntegerError",
+        ErrorKind::InvalidInput => "InvalidInputError",
+        ErrorKind::Limit => "LimitError",
+        ErrorKind::Unsupported => "UnsupportedError",
+        ErrorKind::Disconnected => "DisconnectedError",
+        ErrorKind::TimedOut => "TimedOutError",
+        ErrorKind::PermissionDenied => "PermissionDeniedError",
+        _ => "Error",
+    };
+    let make = || {
+        let raised = py.import("nibble._errors")?.getattr(class)?.call1((error.to_string(),))?;
+        raised.setattr("outcome_unknown", error.outcome_unknown())?;
+        raised.setattr("completed", error.completed())?;
+        Ok(PyErr::from_value(raised))
+    };
+    make().unwrap_or_else(|failure| failure)
+}
+
+pub(crate) fn invalid(py: Python<'_>, message: impl Into<String>) -> PyErr {
+    exception(py, Error::new(ErrorKind::InvalidInput, message))
+}
+
+/// Runs `call` with the GIL released.
+pub(crate) fn waiting<T: Send>(
+    py: Python<'_>,
+    call: impl FnOnce() -> Result<T, Error> + Send,
+) -> PyResult<T> {
+    py.detach(call).map_err(|error| exception(py, error))
+}

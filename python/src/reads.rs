@@ -1,0 +1,90 @@
+//! Reads that end in `bytes` objects, with one copy for a large value.
+
+use crate::errors;
+use crate::handle::Handle;
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use std::mem::MaybeUninit;
+
+/// A value up to this long is read without letting go of the GIL, which would take longer.
+const SHORT: usize = 16 << 10;
+/// How many keys of a batch are read at a time.
+const GROUP: usize = 4096;
+
+type Found<'py> = Option<Bound<'py, PyBytes>>;
+
+/// # Safety
+/// The first `len` bytes must have been written.
+#[inline(always)]
+unsafe fn bytes_of<'py>(
+    py: Python<'py>,
+    buffer: &[MaybeUninit<u8>],
+    len: usize,
+) -> Bound<'py, PyBytes> {
+    // SAFETY: as the caller says.
+    unsafe { PyBytes::from_ptr(py, buffer[..len].as_ptr().cast(), len) }
+}
+
+#[inline(always)]
+pub(crate) fn one<'py>(py: Python<'py>, handle: &Handle, key: &[u8]) -> PyResult<Found<'py>> {
+    let mut buffer = [MaybeUninit::uninit(); SHORT];
+    match handle.peek(|client| client.try_get_into_slice(key, &mut buffer)) {
+        Some(None) => Ok(None),
+        // SAFETY: a value that fits has been written.
+        Some(Some(len @ ..=SHORT)) => Ok(Some(unsafe { bytes_of(py, &buffer, len) })),
+        Some(Some(len)) => long(py, handle, key, len),
+        None => asked(py, handle, key),
+    }
+}
+
+#[inline(never)]
+fn long<'py>(py: Python<'py>, handle: &Handle, key: &[u8], len: usize) -> PyResult<Found<'py>> {
+    let client = handle.client(py)?;
+    // SAFETY: the object is new, so its `len` bytes are ours until it is returned.
+    let (bytes, buffer) = unsafe {
+        let bytes = Bound::from_owned_ptr_or_err(
+            py,
+            pyo3::ffi::PyBytes_FromStringAndSize(std::ptr::null(), len as isize),
+        )?;
+        let start = pyo3::ffi::PyBytes_AsString(bytes.as_ptr());
+        (
+            bytes.cast_into_unchecked(),
+            std::slice::from_raw_parts_mut(start.cast::<MaybeUninit<u8>>(), len),
+        )
+    };
+    match py.detach(|| client.try_get_into_slice(key, buffer)) {
+        Some(Some(found)) if found == len => Ok(Some(bytes)),
+        // It has changed meanwhile.
+        _ => asked(py, handle, key),
+    }
+}
+
+#[inline(never)]
+fn asked<'py>(py: Python<'py>, handle: &Handle, key: &[u8]) -> PyResult<Found<'py>> {
+    let client = handle.client(py)?;
+    Ok(errors::waiting(py, || client.get(key))?.map(|value| PyBytes::new(py, &value)))
+}
+
+pub(crate) fn many<'py>(
+    py: Python<'py>,
+    handle: &Handle,
+    keys: &[&[u8]],
+) -> PyResult<Vec<Found<'py>>> {
+    let (client, mut found) = (handle.client(py)?, Vec::with_capacity(keys.len()));
+    let (mut values, mut ends) = (Vec::new(), Vec::new());
+    for group in keys.chunks(GROUP) {
+        values.clear();
+        let gather = |_, value: Option<&[u8]>| {
+            values.extend_from_slice(value.unwrap_or_default());
+            ends.push(value.map(|_| values.len()));
+        };
+        errors::waiting(py, || client.get_many(group, gather))?;
+        let mut start = 0;
+        let take = |end: Option<usize>| {
+            Some(PyBytes::new(py, &values[std::mem::replace(&mut start, end?)..end?]))
+        };
+        found.extend(ends.drain(..).map(take));
+        py.check_signals()?;
+    }
+    Ok(found)
+}

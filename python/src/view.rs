@@ -1,0 +1,104 @@
+//! Values that Python uses where they lie.
+
+use crate::errors;
+use pyo3::ffi;
+use pyo3::prelude::*;
+use pyo3::types::{PyMemoryView, PyTuple};
+use std::ffi::c_int;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// The bytes. They last as long as this object, which every buffer over them refers to.
+#[pyclass(frozen, module = "nibble._native")]
+pub(crate) struct Lease(pub nibble_client::View);
+
+#[pymethods]
+impl Lease {
+    unsafe fn __getbuffer__(
+        this: Bound<'_, Self>,
+        buffer: *mut ffi::Py_buffer,
+        flags: c_int,
+    ) -> PyResult<()> {
+        let bytes: &[u8] = &this.get().0;
+        let (start, len) = (bytes.as_ptr().cast_mut().cast(), bytes.len() as isize);
+        // SAFETY: Python gives a buffer to fill. It is marked read-only, and takes a reference to `this`.
+        match unsafe { ffi::PyBuffer_FillInfo(buffer, this.as_ptr(), start, len, 1, flags) } {
+            0 => Ok(()),
+            _ => Err(PyErr::fetch(this.py())),
+        }
+    }
+}
+
+struct State {
+    lease: Option<Py<Lease>>,
+    /// What each open `with` block was given.
+    entered: Vec<Py<PyMemoryView>>,
+    /// Some libraries keep the address of a buffer and the object that gave it, and not the buffer.
+    /// So once this object has given one, it keeps the lease.
+    has_exported: bool,
+}
+
+/// A value in the daemon's memory: a read-only buffer, with no copy.
+///
+/// Its bytes never change and never dangle, whatever happens to the key, the client or the daemon.
+/// In a `with` statement it gives a `memoryview`. The daemon keeps the memory until the block has
+/// ended and all that was made from it, such as an array, is gone.
+#[pyclass(frozen, module = "nibble")]
+pub(crate) struct View(Mutex<State>);
+
+impl View {
+    pub fn new(py: Python<'_>, view: nibble_client::View) -> PyResult<Self> {
+        Ok(Self(Mutex::new(State {
+            lease: Some(Py::new(py, Lease(view))?),
+            entered: Vec::new(),
+            has_exported: false,
+        })))
+    }
+
+    /// No Python code runs while this is held.
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn lease<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, Lease>> {
+        let lease = self.state().lease.as_ref().map(|lease| lease.bind(py).clone());
+        lease.ok_or_else(|| errors::invalid(py, "the view has ended"))
+    }
+}
+
+#[pymethods]
+impl View {
+    fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
+        Ok(self.lease(py)?.get().0.len())
+    }
+
+    unsafe fn __getbuffer__(
+        this: Bound<'_, Self>,
+        buffer: *mut ffi::Py_buffer,
+        flags: c_int,
+    ) -> PyResult<()> {
+        let lease = this.get().lease(this.py())?;
+        this.get().state().has_exported = true;
+        // SAFETY: the arguments are Python's.
+        unsafe { Lease::__getbuffer__(lease, buffer, flags) }
+    }
+
+    fn __enter__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
+        let given = PyMemoryView::from(self.lease(py)?.as_any())?;
+        self.state().entered.push(given.clone().unbind());
+        Ok(given)
+    }
+
+    #[pyo3(signature = (*_exception))]
+    fn __exit__(&self, py: Python<'_>, _exception: &Bound<'_, PyTuple>) {
+        let mut state = self.state();
+        let given = state.entered.pop();
+        let is_last = state.entered.is_empty() && !state.has_exported;
+        let _lease = state.lease.take_if(|_| is_last);
+        drop(state);
+        // One reference is ours and one the block's variable. Any other may be from such a library.
+        // SAFETY: the object is alive, and we hold the GIL.
+        if let Some(given) = given.filter(|given| unsafe { ffi::Py_REFCNT(given.as_ptr()) } <= 2) {
+            let _ = given.call_method0(py, "release");
+        }
+    }
+}

@@ -1,0 +1,82 @@
+"""The C library, as it is installed."""
+
+import os
+import subprocess
+
+import pytest
+from conftest import BUILD, ROOT
+
+VALGRIND = ["valgrind", "-q", "--error-exitcode=9", "--leak-check=full", "--show-possibly-lost=no"]
+VALGRIND += ["--errors-for-leak-kinds=definite,indirect"]
+
+
+def output(*command, **options):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+
+@pytest.fixture(scope="module")
+def compile_(tmp_path_factory):
+    prefix = tmp_path_factory.mktemp("prefix")
+    output(ROOT / "c/install", BUILD, prefix)
+
+    def compile_(source, *compiler, static=False):
+        found = {**os.environ, "PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig"}
+        flags = output("pkg-config", "--cflags", "--libs", "--static", "nibble", env=found).split()
+        flags = ["-l:libnibble.a" if static and flag == "-lnibble" else flag for flag in flags]
+        program, strict = prefix / "program", ["-g", "-Wall", "-Wextra", "-Wpedantic", "-Werror"]
+        output(*compiler, *strict, ROOT / source, "-o", program, f"-Wl,-rpath,{prefix}/lib", *flags)
+        assert ("[libnibble.so.1]" in output("readelf", "-d", program)) != static
+        return program
+
+    return compile_
+
+
+@pytest.mark.parametrize("static", [False, True])
+@pytest.mark.parametrize("compiler", [("cc", "-std=c99"), ("c++", "-std=c++11", "-xc++")])
+def test_the_example_is_clean_under_valgrind(daemon, db, compile_, compiler, static):
+    program = compile_("c/examples/hello.c", *compiler, static=static)
+    said = output(*VALGRIND, program, env=daemon.environment)
+    assert said == "hello, world\n1 visits\nstill hello, world\n" and list(db) == [b"visits"]
+
+
+@pytest.mark.parametrize("layout", [1, 9], ids=["direct", "over the ring"])
+def test_every_function_and_its_misuse(daemon, compile_, layout):
+    db = daemon.start("--memory", "32MiB", "--tuning", f"layout={layout}")
+    output(*VALGRIND, compile_("c/tests/api.c", "cc"), env=daemon.environment)
+    assert db.stats()["writes"] > 20
+
+
+def test_the_library_exports_its_header_and_nothing_else():
+    symbols = {
+        line.split()[-1]
+        for line in output("nm", "-D", "--defined-only", BUILD / "libnibble.so").splitlines()
+    }
+    header, tested = (
+        (ROOT / "c" / name).read_text() for name in ("include/nibble.h", "tests/api.c")
+    )
+    assert len(symbols) > 30
+    assert [name for name in symbols if f"{name}(" not in header or f"{name}(" not in tested] == []
+
+
+def test_rust_c_and_python_work_on_the_same_keys(daemon, db, compile_):
+    db["swapped"] = bytes(8)
+    others = [
+        daemon.run(BUILD / "examples/counter"),
+        daemon.run(compile_("c/tests/counter.c", "cc", "-O2")),
+    ]
+    db.incr("started")
+    while db.incr("started", 0) < 3:
+        assert all(other.poll() is None for other in others)
+    sums = []
+    for step in range(20_000):
+        sums.append(db.incr("incremented"))
+        while old := db["swapped"]:
+            new = (int.from_bytes(old, "little") + 1).to_bytes(8, "little")
+            if db.compare_and_swap("swapped", old, new):
+                break
+        size = 1 + step % 255
+        db[bytes([step % 4])] = bytes([size]) * 100 * size
+        found = db.get(bytes([step % 3]), b"")
+        assert found == bytes([len(found) // 100]) * len(found)
+    assert [other.wait() for other in others] == [0, 0] and sums[-1] - sums[0] > 20_000
+    assert db["incremented"] == b"60000" and int.from_bytes(db["swapped"], "little") == 60_000
