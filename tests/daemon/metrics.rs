@@ -170,4 +170,14 @@ fn top_follows_the_daemon_in_a_terminal_of_any_size_and_prints_once_without_one(
     terminal.shows("Keys  0");
     terminal.tmux(&["send-keys", "q"]);
     terminal.shows("ended with 0");
+
+    terminal.tmux(&["respawn-pane", "-k", &format!("exec {NIBBLE} top --socket {socket}")]);
+    terminal.shows("q to quit");
+    let status =
+        format!("/proc/{}/status", terminal.tmux(&["display", "-p", "#{pane_pid}"]).trim());
+    assert!(std::fs::read_to_string(&status).unwrap().starts_with("Name:\tnibble"));
+    drop(terminal);
+    eventually("it ends with its terminal", || {
+        !std::fs::read_to_string(&status).is_ok_and(|status| !status.contains("zombie"))
+    });
 }

@@ -5,18 +5,20 @@ mod screen;
 use super::output;
 use crate::{Error, Result, Stats};
 use nibble_client::Client;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signalfd::SignalFd;
 use ratatui::buffer::Buffer;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::Rect;
 use ratatui::widgets::Widget;
 use screen::Screen;
 use std::io::IsTerminal;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-/// How soon a signal is noticed.
-const TICK: Duration = Duration::from_millis(100);
+/// The first rates come no later than this.
+const FIRST: Duration = Duration::from_millis(300);
 
 /// Two readings of the counters.
 struct Readings {
@@ -73,19 +75,16 @@ pub(super) fn run(mut client: Client, socket: &str, interval: Duration) -> Resul
     }
     // A daemon that hangs must not take the keyboard with it.
     client.set_timeout(Some(Duration::from_secs(1)));
-    let ends = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
-    let signals =
-        ends.thread_block().and_then(|()| SignalFd::with_flags(&ends, SfdFlags::SFD_NONBLOCK));
-    let signals = signals.map_err(|cause| Error::os("watch for signals", cause))?;
+    end_with_terminal()?;
     let watched = ratatui::try_init().and_then(|mut terminal| {
-        let (mut due, mut is_stale) = (Instant::now() + interval.min(3 * TICK), true);
-        while !matches!(signals.read_signal(), Ok(Some(_))) {
+        let (mut due, mut is_stale) = (Instant::now() + interval.min(FIRST), true);
+        loop {
             if std::mem::take(&mut is_stale) {
                 terminal.draw(|frame| {
                     frame.render_widget(&Screen { readings: &readings, socket }, frame.area())
                 })?;
             }
-            if event::poll(due.saturating_duration_since(Instant::now()).min(TICK))? {
+            if event::poll(due.saturating_duration_since(Instant::now()))? {
                 match event::read()? {
                     Event::Key(key)
                         if matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc) =>
@@ -109,6 +108,26 @@ pub(super) fn run(mut client: Client, socket: &str, interval: Duration) -> Resul
     });
     let _ = ratatui::try_restore();
     watched.map_err(|cause| Error::os("use the terminal", cause))
+}
+
+/// Has a signal, or the end of the terminal, restore that and end the process. This needs a thread,
+/// since reading events from a terminal that has gone never returns.
+fn end_with_terminal() -> Result<()> {
+    let ends = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    let signals = ends.thread_block().and_then(|()| SignalFd::new(&ends));
+    let signals = signals.map_err(|cause| Error::os("watch for signals", cause))?;
+    std::thread::spawn(move || {
+        let terminal = std::io::stdout();
+        let mut watched = [
+            PollFd::new(signals.as_fd(), PollFlags::POLLIN),
+            PollFd::new(terminal.as_fd(), PollFlags::empty()),
+        ];
+        while poll(&mut watched, PollTimeout::NONE).is_err() {}
+        let _ = ratatui::crossterm::execute!(std::io::stdout(), ratatui::crossterm::cursor::Show);
+        let _ = ratatui::try_restore();
+        std::process::exit(0)
+    });
+    Ok(())
 }
 
 fn print_once(screen: &Screen<'_>) -> Result<()> {
