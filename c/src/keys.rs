@@ -23,7 +23,11 @@ pub unsafe extern "C" fn nibble_get(
     guard(|| unsafe {
         give(value_len, 0);
         let (client, key) = (client_of(client)?, bytes("key", key, key_len)?);
-        let buffer = room("buffer", buffer, capacity)?;
+        // A read that starts over needs its key after it has written the buffer.
+        let (start, end) = (key.as_ptr().addr(), key.as_ptr().addr() + key.len());
+        let copy = (buffer.addr() < end && start < buffer.addr().saturating_add(capacity))
+            .then(|| key.to_vec());
+        let (key, buffer) = (copy.as_deref().unwrap_or(key), room("buffer", buffer, capacity)?);
         let Some(len) = client.get_into_slice(key, buffer)? else { return Ok(NIBBLE_NO) };
         give(value_len, len);
         Ok(match len <= capacity {

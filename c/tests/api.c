@@ -33,6 +33,7 @@ static void keys(void) {
   assert(nibble_compare_and_swap(client, S("k"), S("-4"), S("a\0b")) == NIBBLE_OK);
   assert(nibble_append(client, S("k"), S("cdefg"), &len) == NIBBLE_OK && len == 8);
   assert(nibble_get(client, S("k"), buffer, 8, &len) == NIBBLE_OK && !memcmp(buffer, "a\0bcdefg", len));
+  assert(nibble_get(client, strcpy(buffer, "k"), 1, buffer, 8, NULL) == NIBBLE_OK && buffer[7] == 'g');
   FAILS(nibble_increment(client, S("k"), 1, NULL), NIBBLE_NOT_AN_INTEGER, "not a decimal");
   assert(nibble_compare_and_delete(client, S("k"), S("a")) == NIBBLE_NO);
   assert(nibble_contains(client, S("k")) == NIBBLE_OK && nibble_expire(client, S("k"), 0) == NIBBLE_OK);

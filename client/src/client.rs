@@ -33,6 +33,10 @@ pub struct Client {
     session: Session,
 }
 
+fn contents(reply: Reply) -> Result<Vec<u8>> {
+    reply.value()?.ok_or_else(|| Error::protocol("a reply has no contents"))
+}
+
 impl Client {
     /// Connects to the daemon that listens at `path`, with a timeout of 30 seconds.
     pub fn connect(path: impl AsRef<Path>) -> Result<Self> {
@@ -52,10 +56,6 @@ impl Client {
     fn call(&self, request: Request<'_>) -> Result<Reply> {
         request.check()?;
         self.session.with_link(|link| link.call(&request))?
-    }
-
-    fn fetch(&self, request: Request<'_>) -> Result<Vec<u8>> {
-        self.call(request)?.value()?.ok_or_else(|| Error::protocol("a reply has no contents"))
     }
 
     /// Turns the outcome of a direct read into an answer.
@@ -210,17 +210,19 @@ impl Client {
 
     /// Whether `key` is there.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        let (daemon, key) = (self.session.attachment(), key.as_ref());
-        limits::check(key.len(), 0)?;
-        match daemon.image().map(|image| image.contains(key)).filter(|_| daemon.status().is_alive())
-        {
-            Some(found @ (Found::Hit | Found::Miss)) => {
-                tally::add(&daemon.counts().reads, 1);
-                tally::add(&daemon.counts().misses, u64::from(found == Found::Miss));
-                Ok(found == Found::Hit)
-            }
-            _ => self.call(Request::new(Code::Contains, key))?.flag(),
-        }
+        let asked = || self.call(Request::new(Code::Contains, key.as_ref()))?.flag();
+        self.try_contains(key.as_ref()).map_or_else(asked, Ok)
+    }
+
+    /// The same, or `None` if that needs the daemon.
+    #[doc(hidden)]
+    pub fn try_contains(&self, key: &[u8]) -> Option<bool> {
+        let daemon = self.session.attachment();
+        let found = daemon.image().filter(|_| key.len() <= limits::MAX_KEY_LEN)?.contains(key);
+        (found != Found::Busy && daemon.status().is_alive())
+            .then(|| tally::add(&daemon.counts().reads, 1))?;
+        tally::add(&daemon.counts().misses, u64::from(found == Found::Miss));
+        Some(found == Found::Hit)
     }
 
     /// The value of `key`, with no copy. Taking a view costs some microseconds, so it pays for large
@@ -383,7 +385,7 @@ impl Client {
     pub fn scan(&self, prefix: impl AsRef<[u8]>) -> impl Iterator<Item = Result<Vec<u8>>> {
         let mut first_daemon = None;
         page::keys(move |cursor| {
-            let (page, daemon) = (self.scan_page(cursor, prefix.as_ref())?, self.instance());
+            let (page, daemon) = self.scan_page_of_instance(cursor, prefix.as_ref())?;
             let restarted =
                 || Error::new(ErrorKind::Disconnected, "the daemon restarted during the scan");
             (*first_daemon.get_or_insert(daemon) == daemon).then_some(page).ok_or_else(restarted)
@@ -392,7 +394,17 @@ impl Client {
 
     /// One step of [`Client::scan`].
     pub fn scan_page(&self, cursor: Cursor, prefix: impl AsRef<[u8]>) -> Result<Page> {
-        page::decode(&self.fetch(Request::new(Code::Scan, prefix.as_ref()).number(cursor.into()))?)
+        self.scan_page_of_instance(cursor, prefix.as_ref()).map(|(page, _)| page)
+    }
+
+    /// The same, with the run of the daemon that gave the page.
+    #[doc(hidden)]
+    pub fn scan_page_of_instance(&self, cursor: Cursor, prefix: &[u8]) -> Result<(Page, u64)> {
+        let request = Request::new(Code::Scan, prefix).number(cursor.into());
+        request.check()?;
+        let (reply, instance) =
+            self.session.with_link(|link| Ok((link.call(&request)?, link.instance())))?;
+        Ok((page::decode(&contents(reply?)?)?, instance))
     }
 
     /// Runs a pipeline, and returns the result of each operation. The outer error is for a lost
@@ -420,7 +432,7 @@ impl Client {
 
     /// The store's counters.
     pub fn stats(&self) -> Result<Stats> {
-        Stats::decode(&self.fetch(Request::new(Code::Stats, &[]))?)
+        Stats::decode(&contents(self.call(Request::new(Code::Stats, &[]))?)?)
     }
 }
 

@@ -11,8 +11,12 @@ pub fn watch(is_interrupted: fn() -> bool) {
     let _ = IS_INTERRUPTED.set(is_interrupted);
 }
 
+/// A handler may fork. The child must then leave the call at once, and touch no connection.
 pub(crate) fn is_interrupted() -> bool {
-    IS_INTERRUPTED.get().is_some_and(|ask| ask())
+    IS_INTERRUPTED.get().is_some_and(|ask| {
+        let process = std::process::id();
+        ask() || std::process::id() != process
+    })
 }
 
 pub(crate) fn error() -> Error {

@@ -37,7 +37,7 @@ impl<F: FnMut(Result<Answer<'_>>)> OnReply for F {}
 /// A connection. After any error it must be dropped.
 pub(crate) struct Link {
     channel: Channel,
-    _memory: Mapping,
+    memory: Option<Mapping>,
     socket: UnixStream,
     daemon: Arc<Attachment>,
     requests: Producer,
@@ -51,6 +51,8 @@ pub(crate) struct Link {
     answered: u64,
     /// The value of `asked` after the latest write.
     last_write: u64,
+    /// The process that made it. The child of a fork has a copy of the socket, but not of the rings.
+    process: u32,
     pub timeout: Option<Duration>,
 }
 
@@ -63,10 +65,10 @@ impl Link {
         let channel = unsafe { Channel::new(memory.all(), greeting.welcome.rings) };
         let (requests, replies, outgoing, incoming, asked, answered, last_write, timeout) =
             Default::default();
-        let (socket, _memory) = (greeting.socket, memory);
+        let (socket, memory) = (greeting.socket, Some(memory));
         Ok(Box::new(Self {
             channel,
-            _memory,
+            memory,
             socket,
             daemon,
             requests,
@@ -76,6 +78,7 @@ impl Link {
             asked,
             answered,
             last_write,
+            process: std::process::id(),
             timeout,
         }))
     }
@@ -83,6 +86,11 @@ impl Link {
     #[inline]
     pub fn is_open(&self) -> bool {
         self.daemon.status().is_alive() && self.channel.daemon().closed.load(Acquire) == 0
+    }
+
+    /// The run of the daemon that it leads to.
+    pub fn instance(&self) -> u64 {
+        self.daemon.instance
     }
 
     /// Whether a write has had no reply.
@@ -275,7 +283,7 @@ impl Link {
                     ));
                 }
                 Ok(false) if has_slept && interrupt::is_interrupted() => {
-                    break Err(interrupt::error());
+                    return Err(interrupt::error());
                 }
                 Ok(false) => {
                     (_, has_slept) =
@@ -291,6 +299,9 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
+        if std::process::id() != self.process {
+            return std::mem::forget(self.memory.take());
+        }
         // The daemon starts no more of the abandoned requests. Those under way it finishes.
         self.channel.client().closed.store(1, SeqCst);
         // A forked child may have a copy of the descriptor.

@@ -116,11 +116,8 @@ impl Connection {
 
     fn __contains__(&self, key: &Object<'_>) -> PyResult<bool> {
         let name = arguments::key(key)?;
-        let direct = self.0.peek(|client| client.try_get_into_slice(name, &mut []));
-        direct.map_or_else(
-            || self.call(key.py(), |client| client.contains(name)),
-            |found| Ok(found.is_some()),
-        )
+        let direct = self.0.peek(|client| client.try_contains(name));
+        direct.map_or_else(|| self.call(key.py(), |client| client.contains(name)), Ok)
     }
 
     fn __getitem__<'py>(&self, key: &Object<'py>) -> PyResult<Bound<'py, PyBytes>> {
@@ -313,8 +310,8 @@ impl Connection {
         prefix: &Object<'_>,
     ) -> PyResult<(Vec<Vec<u8>>, Option<u64>, u64)> {
         self.with_key(prefix, |client, prefix| {
-            let page = client.scan_page(cursor.into(), prefix)?;
-            Ok((page.keys, page.next.map(u64::from), client.instance()))
+            let (page, instance) = client.scan_page_of_instance(cursor.into(), prefix)?;
+            Ok((page.keys, page.next.map(u64::from), instance))
         })
     }
 }

@@ -71,19 +71,25 @@ pub(crate) fn many<'py>(
     keys: &[&[u8]],
 ) -> PyResult<Vec<Found<'py>>> {
     let (client, mut found) = (handle.client(py)?, Vec::with_capacity(keys.len()));
-    let (mut values, mut ends) = (Vec::new(), Vec::new());
+    let (mut values, mut places) = (Vec::new(), Vec::new());
     for group in keys.chunks(GROUP) {
         values.clear();
+        // A long value is read again by itself, so that all of them are not held twice.
         let gather = |_, value: Option<&[u8]>| {
-            values.extend_from_slice(value.unwrap_or_default());
-            ends.push(value.map(|_| values.len()));
+            places.push(value.map(|value| (values.len(), value.len())));
+            values
+                .extend_from_slice(value.filter(|value| value.len() <= SHORT).unwrap_or_default());
         };
         errors::waiting(py, || client.get_many(group, gather))?;
-        let mut start = 0;
-        let take = |end: Option<usize>| {
-            Some(PyBytes::new(py, &values[std::mem::replace(&mut start, end?)..end?]))
-        };
-        found.extend(ends.drain(..).map(take));
+        for (place, key) in places.drain(..).zip(group) {
+            found.push(match place {
+                Some((start, len @ ..=SHORT)) => {
+                    Some(PyBytes::new(py, &values[start..start + len]))
+                }
+                Some((_, len)) => py.check_signals().and_then(|()| long(py, handle, key, len))?,
+                None => None,
+            });
+        }
         py.check_signals()?;
     }
     Ok(found)

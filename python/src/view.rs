@@ -30,8 +30,8 @@ impl Lease {
 
 struct State {
     lease: Option<Py<Lease>>,
-    /// What each open `with` block was given.
-    entered: Vec<Py<PyMemoryView>>,
+    /// The number of open `with` blocks.
+    entered: usize,
     /// Some libraries keep the address of a buffer and the object that gave it, and not the buffer.
     /// So once this object has given one, it keeps the lease.
     has_exported: bool,
@@ -41,7 +41,7 @@ struct State {
 ///
 /// Its bytes never change and never dangle, whatever happens to the key, the client or the daemon.
 /// In a `with` statement it gives a `memoryview`. The daemon keeps the memory until the block has
-/// ended and all that was made from it, such as an array, is gone.
+/// ended, and that `memoryview` and all that was made from it, such as an array, are gone.
 #[pyclass(frozen, module = "nibble")]
 pub(crate) struct View(Mutex<State>);
 
@@ -49,7 +49,7 @@ impl View {
     pub fn new(py: Python<'_>, view: nibble_client::View) -> PyResult<Self> {
         Ok(Self(Mutex::new(State {
             lease: Some(Py::new(py, Lease(view))?),
-            entered: Vec::new(),
+            entered: 0,
             has_exported: false,
         })))
     }
@@ -84,21 +84,17 @@ impl View {
 
     fn __enter__<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyMemoryView>> {
         let given = PyMemoryView::from(self.lease(py)?.as_any())?;
-        self.state().entered.push(given.clone().unbind());
+        self.state().entered += 1;
         Ok(given)
     }
 
+    /// It leaves the `memoryview` alone, since such a library may be holding on to that.
     #[pyo3(signature = (*_exception))]
-    fn __exit__(&self, py: Python<'_>, _exception: &Bound<'_, PyTuple>) {
+    fn __exit__(&self, _exception: &Bound<'_, PyTuple>) {
         let mut state = self.state();
-        let given = state.entered.pop();
-        let is_last = state.entered.is_empty() && !state.has_exported;
+        state.entered = state.entered.saturating_sub(1);
+        let is_last = state.entered == 0 && !state.has_exported;
         let _lease = state.lease.take_if(|_| is_last);
         drop(state);
-        // One reference is ours and one the block's variable. Any other may be from such a library.
-        // SAFETY: the object is alive, and we hold the GIL.
-        if let Some(given) = given.filter(|given| unsafe { ffi::Py_REFCNT(given.as_ptr()) } <= 2) {
-            let _ = given.call_method0(py, "release");
-        }
     }
 }

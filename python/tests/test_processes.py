@@ -116,6 +116,20 @@ def test_ctrl_c_ends_a_wait_and_the_client_goes_on(daemon, db, call):
     assert child.stdout.readline() == "1\n"
 
 
+def test_a_signal_handler_may_fork_during_a_wait(daemon, db):
+    child = daemon.python(
+        "import signal\nparent = os.getpid()\n"
+        "signal.signal(signal.SIGALRM, lambda *_: os.fork() and print(os.wait()[1]))\n"
+        f"os.kill({daemon.process.pid}, signal.SIGSTOP)\n"
+        f"while open('/proc/{daemon.process.pid}/stat').read().split()[2] != 'T': pass\n"
+        "signal.setitimer(signal.ITIMER_REAL, 1)\n"
+        "try:\n print(db.incr('n'))\nexcept nibble.Error:\n sys.exit(os.getpid() == parent)"
+    )
+    assert child.stdout.readline() == "0\n"
+    daemon.resume()
+    assert child.stdout.readline() == "1\n"
+
+
 def test_a_client_that_is_killed_halfway_through_a_put_leaves_the_old_value(daemon):
     db = daemon.start("--memory", "512MiB")
     db["key"] = b"old"

@@ -8,7 +8,7 @@ import pytest
 from conftest import churn, eventually
 
 
-def test_a_view_is_read_only_copies_nothing_and_ends_with_its_block(db):
+def test_a_view_is_read_only_copies_nothing_and_ends_with_its_last_user(db):
     db["array"], db["empty"] = np.arange(1 << 17), b""
     with db.view("array") as view, db.view("empty") as empty:
         array = np.frombuffer(view, dtype=np.int64)
@@ -22,9 +22,8 @@ def test_a_view_is_read_only_copies_nothing_and_ends_with_its_block(db):
             array.flags.writeable = True
         del array
         assert db.stats()["leases"] == 1
+    del view
     assert db.stats()["leases"] == 0
-    with pytest.raises(ValueError, match="released"):
-        view[0]
     with pytest.raises(KeyError):
         db.view("absent")
 
@@ -48,7 +47,8 @@ def test_what_outlives_the_block_the_key_the_client_and_the_daemon_never_changes
     db, value = daemon.start("--memory", "32MiB"), os.urandom(size)
     db["a"] = db["b"] = value
     with db.view("a") as view:
-        kept = [keep(view)]
+        view = keep(view)
+    kept = [view]
     with (bare := db.view("b")):
         kept.append(keep(bare))
     del view, bare

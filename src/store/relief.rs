@@ -64,8 +64,8 @@ impl Engine {
         progress: &mut Progress,
         obtain: impl FnOnce(&mut Progress) -> T,
     ) -> T {
-        let (was_waiting, obtained) = (progress.is_waiting(), obtain(progress));
-        if !was_waiting && progress.is_waiting() {
+        let (before, obtained) = (progress.waits, obtain(progress));
+        if progress.waits != before {
             self.logs.work(socket).stalls.fetch_add(1, Relaxed);
         }
         obtained

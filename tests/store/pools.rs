@@ -50,7 +50,7 @@ fn scattered_room_is_brought_together_for_a_large_value_and_for_small_ones() {
     let open = || Store::open(in_pools(root.path(), 1, 32 << 20, "flush=1")).unwrap();
     let (store, len) = (open(), |nth: u64| if nth.is_multiple_of(100) { 100_000 } else { 1000 });
     let error = store.put_many((0..).map(|nth| (key(nth), value(nth, len(nth))))).unwrap_err();
-    let is_kept = |nth: &u64| nth % 3 == 0;
+    let is_kept = |nth: &u64| nth.is_multiple_of(3);
     let all = 0..error.completed() as u64;
     all.clone()
         .filter(|nth| !is_kept(nth))

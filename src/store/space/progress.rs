@@ -48,6 +48,8 @@ pub(crate) struct Progress {
     /// What else the caller holds for it.
     pub holds: Holds,
     ticket: Option<Ticket>,
+    /// How often it has joined the queue.
+    pub waits: u64,
     /// Since when holds have kept it from getting room in one piece.
     pub blocked_since: Option<Instant>,
 }
@@ -81,11 +83,6 @@ impl Progress {
         }
     }
 
-    /// Whether the operation is in the queue.
-    pub fn is_waiting(&self) -> bool {
-        self.ticket.is_some()
-    }
-
     /// Calls `take`, which tries to meet `need` with the given charging function. If it cannot, the
     /// operation joins the queue, stays in it, or fails because it was refused.
     pub fn obtain<T>(
@@ -114,6 +111,7 @@ impl Progress {
                 .waker
                 .clone()
                 .unwrap_or_else(|| Arc::new(Unpark(std::thread::current())).into());
+            self.waits += 1;
             self.ticket = Some(budget.enqueue(
                 need,
                 waker,
