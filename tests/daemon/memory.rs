@@ -58,6 +58,22 @@ fn a_change_of_size_does_not_bloat() {
 }
 
 #[test]
+fn free_pages_go_as_pages_of_another_kind_are_taken() {
+    const LIVE: u64 = 128 << 20;
+    let daemon = Daemon::start(&["--memory", "2GiB"]);
+    let client = daemon.client();
+    for len in [1 << 20, 30_000, 1 << 20] {
+        let (keys, bytes) = (0..LIVE / len as u64, value(0, len));
+        client.put_many(keys.clone().map(|nth| (key(nth), &bytes))).unwrap();
+        let cached = stat(&client, "cached_bytes");
+        assert!(cached < LIVE / 5, "{cached} free bytes beside values of {len}");
+        delete_all(&client, keys);
+        // Emptied segments come back through the compactor.
+        eventually("the room is free", || stat(&client, "dead_bytes") < LIVE / 10);
+    }
+}
+
+#[test]
 fn a_cache_holds_as_many_bytes_after_its_values_change_size() {
     let daemon = Daemon::start(&["--memory", "128MiB", "--evict"]);
     let (client, mut first) = (daemon.client(), 0);

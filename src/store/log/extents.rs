@@ -29,6 +29,8 @@ impl Logs {
         self.sockets[socket.0].used.fetch_add(capacity as u64, Relaxed);
         if dirty {
             self.budget.uncache(capacity);
+        } else {
+            self.trade_cached(capacity);
         }
         self.make_resident_fit();
         Some(Draft::new(self.clone(), Offset(start as u64), capacity, dirty))

@@ -26,6 +26,9 @@ use segments::{FreeSegments, Holds};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+/// Free pages of up to one part in this many of those in use are kept even as new ones are taken.
+const SPARE_SHARE: u64 = 16;
+
 struct SocketLog {
     free: Mutex<FreeSegments>,
     /// In a pool, this stands in for `free`.
@@ -181,6 +184,13 @@ impl Logs {
                 std::thread::yield_now();
             }
         }
+    }
+
+    /// Call before touching `bytes` of new pages. Free segments are of no use for extents, nor the
+    /// other way round, so when sizes shift as many free pages must go, or both kinds are resident.
+    fn trade_cached(&self, bytes: usize) {
+        let spare = self.budget.used() / SPARE_SHARE + 2 * self.plan.segment as u64;
+        self.drop_cached(self.budget.cached().saturating_sub(bytes as u64).max(spare));
     }
 
     /// Gives free pages back to the kernel until `keep` bytes of them are left.

@@ -92,7 +92,11 @@ impl Logs {
     pub fn take_segment(&self, socket: SocketId) -> Option<(SegmentId, bool)> {
         loop {
             let mut sockets = self.spill_order(socket, self.plan.segment);
-            if let Some(taken) = sockets.find_map(|socket| self.take_segment_on(socket)) {
+            if let Some(taken @ (_, warm)) = sockets.find_map(|socket| self.take_segment_on(socket))
+            {
+                if !warm {
+                    self.trade_cached(self.plan.segment);
+                }
                 self.make_resident_fit();
                 return Some(taken);
             }
