@@ -129,9 +129,7 @@ mod tests {
     fn a_panic_becomes_a_status_and_a_message() {
         assert_eq!(guard(|| panic!("at {}", nibble_client::MAX_KEY_LEN.ilog2())), NIBBLE_OTHER);
         // SAFETY: no other call has failed since.
-        assert_eq!(
-            unsafe { std::ffi::CStr::from_ptr(nibble_last_error()) },
-            c"a bug in libnibble: at 16"
-        );
+        let message = unsafe { std::ffi::CStr::from_ptr(nibble_last_error()) };
+        assert_eq!(message, c"a bug in libnibble: at 16");
     }
 }

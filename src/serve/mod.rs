@@ -6,10 +6,13 @@ mod connection;
 mod handover;
 mod health;
 mod listener;
+mod mailbox;
 mod metrics;
 mod outbox;
 mod pacing;
 mod shared;
+mod sockets;
+mod startup;
 mod system;
 mod systemd;
 mod upload;
@@ -17,21 +20,23 @@ mod worker;
 
 pub(crate) use access::Readers;
 pub(crate) use listener::{Address, Ownership};
+pub(crate) use startup::{cgroup_warning, place_workers};
 
-use crate::pool::Medium;
 use crate::store::{Engine, Options, spawn};
 use handover::Handover;
 use listener::Listener;
+use mailbox::Mailbox;
 use metrics::TallyPages;
-use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::error::{Error, Result};
 use nibble_layout::shape::LAYOUT_VERSION;
-use nibble_layout::status::MAX_WORKERS;
-use nibble_numa::{SocketId, Topology, host};
+use nibble_numa::SocketId;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 use shared::{Life, StatusPage};
+use sockets::Sockets;
+use startup::{describe_pools, prepare_options};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -39,14 +44,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use systemd::{Passed, Ticker};
-use worker::{Mailbox, Worker};
+use worker::Worker;
 
-/// What the process may grow by outside the store: code that is paged in, and scratch space.
-const PROCESS_GROWTH: u64 = 2 << 20;
-/// The stack and buffers of one thread.
-const THREAD_BYTES: u64 = 192 << 10;
-/// The part of the budget that is kept for connections to a full store.
-const HEADROOM: u64 = 1 << 20;
 /// A large value that makes no progress for this long is dropped with its connection.
 const STALL: Duration = Duration::from_secs(30);
 
@@ -79,99 +78,6 @@ impl Daemon {
         let local = self.mailboxes.iter().filter(|mailbox| mailbox.socket == socket);
         local.min_by_key(|mailbox| mailbox.load()).unwrap_or(&self.mailboxes[0])
     }
-}
-
-/// The socket of each worker.
-pub(crate) fn place_workers(
-    topology: &Topology,
-    each: Option<usize>,
-    budget: u64,
-) -> Vec<SocketId> {
-    let sockets = topology.sockets();
-    let affordable = (budget / 64 / THREAD_BYTES) as usize / sockets.len();
-    let count = |cores: usize| {
-        each.unwrap_or((cores / 4).min(affordable)).min(MAX_WORKERS / sockets.len()).max(1)
-    };
-    let workers = sockets
-        .iter()
-        .enumerate()
-        .flat_map(|(id, socket)| vec![SocketId(id); count(socket.cores.len())]);
-    workers.take(MAX_WORKERS).collect()
-}
-
-/// What to say if the control group allows less than `budget`.
-pub(crate) fn cgroup_warning(budget: u64) -> Option<String> {
-    let (budget, limit) =
-        (budget >> 20, host::cgroup_limit().filter(|&limit| limit < budget)? >> 20);
-    Some(format!(
-        "--memory is {budget} MiB, but the control group allows {limit} MiB: the kernel may kill the daemon as it fills"
-    ))
-}
-
-/// Says what each pool guarantees, and what it held.
-fn describe_pools(engine: &Engine, took: Duration) {
-    let Some(pools) = engine.logs.memory.pools() else { return };
-    for (pool, site) in pools.members.iter().zip(&engine.logs.plan.sites) {
-        let (path, size, how) = (&pool.path, pool.range.len() >> 20, pool.mechanism());
-        tracing::info!(
-            "pool {path:?}: {size} MiB for node {}, with {how} ({})",
-            site.node,
-            pool.medium.guarantee()
-        );
-        if pool.medium == (Medium::Disk { copies_on_write: true }) {
-            tracing::warn!(
-                "{path:?} lies on a copy-on-write file system, which cannot set room aside: if that fills up, the daemon is killed"
-            );
-        }
-    }
-    tracing::info!("recovered {} keys in {took:.3?}", engine.stats().get("keys").unwrap_or(0));
-}
-
-/// The sockets: those that systemd has passed, and otherwise new ones.
-struct Sockets {
-    clients: Listener,
-    metrics: Option<Listener>,
-}
-
-impl Sockets {
-    fn open(settings: &Settings, mut passed: Passed) -> Result<Self> {
-        let (metrics, mut others) =
-            (passed.take("metrics").map(Listener::adopt), passed.rest().map(Listener::adopt));
-        let clients = others.next().unwrap_or_else(|| {
-            if !settings.readers.is_empty() && settings.ownership.mode & 0o022 == 0 {
-                tracing::warn!("read-only users cannot connect, since no one but the daemon's may; set --socket-group");
-            }
-            Listener::bind(&settings.socket, settings.ownership)
-        })?;
-        if others.next().is_some() || !matches!(clients.address(), Some(Address::Unix(_))) {
-            let message =
-                "systemd must pass one Unix socket for clients, and may pass one named \"metrics\"";
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
-        let own =
-            || settings.metrics.as_ref().map(|address| Listener::at(address, settings.ownership));
-        Ok(Self { clients, metrics: metrics.or_else(own).transpose()? })
-    }
-}
-
-/// Adds to the store's options what the process around it needs and does.
-fn prepare_options(options: &mut Options, threads: usize, stop: SigSet) {
-    options.process_bytes =
-        host::resident_memory() + PROCESS_GROWTH + threads as u64 * THREAD_BYTES;
-    options.headroom = HEADROOM;
-    let has_pools = !options.pools.is_empty();
-    let (watcher, pause) =
-        (options.watcher.0.take(), Duration::from_millis(options.tuning.recovery_millis));
-    options.watcher.0 = Some(Arc::new(move |stage, done, total| {
-        watcher.as_ref().inspect(|watcher| watcher(stage, done, total));
-        systemd::notify(&[NotifyState::Status(&format!("{stage}: {} %", done * 100 / total))]);
-        std::thread::sleep(pause);
-        // Pools can be left at any moment, as by a crash. Keys that are being copied would be lost.
-        if has_pools && system::is_pending(&stop) {
-            tracing::info!("stopped during recovery");
-            std::process::exit(0);
-        }
-    }));
 }
 
 /// Serves until SIGTERM or SIGINT.

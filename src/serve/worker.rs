@@ -1,6 +1,7 @@
 //! A thread that serves rings on one socket: it spins while there is traffic, and then sleeps.
 
 use super::connection::{Connection, Scratch, Turn};
+use super::mailbox::Mailbox;
 use super::pacing::Pacing;
 use super::{Daemon, system};
 use nibble_layout::error::{Error, Result};
@@ -9,13 +10,11 @@ use nibble_layout::sync::Backoff;
 use nibble_numa::{CoreId, SocketId};
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{MsgFlags, recv};
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::AtomicUsize;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
-use std::task::{Wake, Waker};
+use std::task::Waker;
 use std::time::{Duration, Instant};
 
 /// How long a worker spins after the last request.
@@ -33,68 +32,6 @@ const SOCKET_PERIOD: Duration = Duration::from_millis(1);
 /// How often it looks for stalled transfers, while there are any transfers.
 const STALL_PERIOD: Duration = Duration::from_millis(250);
 const MAILBOX: u64 = u64::MAX;
-
-/// How other threads reach a worker.
-pub(super) struct Mailbox {
-    id: usize,
-    pub socket: SocketId,
-    bell: EventFd,
-    #[allow(clippy::vec_box, reason = "connections are large, and are swapped about")]
-    arrivals: Mutex<Vec<Box<Connection>>>,
-    has_arrivals: std::sync::atomic::AtomicBool,
-    load: AtomicUsize,
-    /// Since when it has owed a sign of life.
-    poked: Mutex<Option<Instant>>,
-}
-
-impl Mailbox {
-    pub fn new(id: usize, socket: SocketId) -> Result<Arc<Self>> {
-        let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
-        let bell = bell.map_err(|cause| Error::os("create an eventfd", cause))?;
-        let (arrivals, has_arrivals, load, poked) = Default::default();
-        Ok(Arc::new(Self { id, socket, bell, arrivals, has_arrivals, load, poked }))
-    }
-
-    /// The number of connections.
-    pub fn load(&self) -> usize {
-        self.load.load(Relaxed)
-    }
-
-    pub fn deliver(&self, connection: Box<Connection>) {
-        self.load.fetch_add(1, Relaxed);
-        self.arrivals.lock().expect("no holder panics").push(connection);
-        self.has_arrivals.store(true, SeqCst);
-        self.ring();
-    }
-
-    fn poked(&self) -> MutexGuard<'_, Option<Instant>> {
-        self.poked.lock().expect("no holder panics")
-    }
-
-    /// Asks for a sign of life. Returns for how long an earlier request has gone unanswered.
-    pub fn poke(&self) -> Option<Duration> {
-        let mut poked = self.poked();
-        let silence = poked.map(|since| since.elapsed());
-        poked.get_or_insert_with(Instant::now);
-        drop(poked);
-        self.ring();
-        silence
-    }
-
-    pub fn has_answered(&self) -> bool {
-        self.poked().is_none()
-    }
-
-    pub fn ring(&self) {
-        let _ = self.bell.write(1);
-    }
-}
-
-impl Wake for Mailbox {
-    fn wake(self: Arc<Self>) {
-        self.ring();
-    }
-}
 
 pub(super) struct Worker {
     daemon: Arc<Daemon>,

@@ -158,3 +158,25 @@ impl Engine {
         self.leases.restore(&self.logs, books.views());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// An upgrade reads these. If they change, so must the version in `serve/handover.rs`.
+    #[test]
+    fn books_of_version_1_are_these_words() {
+        let words = [1, 2, 3, 4, 5, 6, 7, 1, 1, 10, 11, 12, 13, 14, 15, 20, 21, 22, 30, 31];
+        let books = Books {
+            space: [1, 2, 3, 4],
+            keys: 5,
+            payload: 6,
+            rows: 7,
+            segments: vec![[10, 11, 12, 13, 14, 15]],
+            extents: vec![[20, 21, 22]],
+            views: vec![[30, 31]],
+        };
+        assert_eq!(books.encode(), words);
+        assert_eq!([Books::decode(&words), Books::decode(&words[..17])], [Some(books), None]);
+    }
+}

@@ -157,7 +157,7 @@ fn a_dump_of_a_changing_store_has_each_lasting_key_once_with_a_value_and_its_own
     assert!(load(&daemon, &dump).0 == 0 && stat(&client, "keys") == lines - 2);
     for nth in 0..5000 {
         assert_eq!(
-            seed_of(&client.get(key(nth)).unwrap().unwrap()) % 2 == 0,
+            seed_of(&client.get(key(nth)).unwrap().unwrap()).is_multiple_of(2),
             client.ttl(key(nth)) == Ok(Ttl::Forever)
         );
     }

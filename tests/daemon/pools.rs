@@ -251,8 +251,8 @@ fn what_many_sockets_wrote_is_recovered_by_one_with_the_pools_in_any_order() {
         for number in 0..8 {
             let (client, len) =
                 (daemon.client(), |nth: u64| if nth.is_multiple_of(100) { 200_000 } else { 300 });
-            let pairs =
-                (0..4500).map(move |nth| (key(number << 32 | nth % 2000), value(nth, len(nth))));
+            let pairs = (0..4500)
+                .map(move |nth| (key((number << 32) | (nth % 2000)), value(nth, len(nth))));
             scope.spawn(move || client.put_many(pairs).unwrap());
         }
     });

@@ -52,8 +52,8 @@ impl Manager {
                 return;
             };
             let file = message.cmsgs().unwrap().find_map(|control| match control {
-                // SAFETY: the descriptor is new.
                 ControlMessageOwned::ScmRights(files) => {
+                    // SAFETY: the descriptor is new.
                     Some(unsafe { OwnedFd::from_raw_fd(files[0]) })
                 }
                 _ => None,

@@ -1,0 +1,183 @@
+//! Reads: straight from the daemon's memory, and over the ring only if that gives no answer.
+
+use super::Client;
+use crate::attachment::Attachment;
+use nibble_layout::error::{Error, Result};
+use nibble_layout::image::Found;
+use nibble_layout::pipeline::Pipeline;
+use nibble_layout::record::Expiry;
+use nibble_layout::stages::{GROUP, Staged};
+use nibble_layout::wire::reply::{Reply, Ttl};
+use nibble_layout::wire::request::{Code, Request};
+use nibble_layout::{limits, tally};
+use std::mem::MaybeUninit;
+use std::time::Instant;
+
+impl Client {
+    /// Turns the outcome of a direct read into an answer.
+    #[inline(always)]
+    fn settle(
+        &self,
+        found: Found,
+        daemon: &Attachment,
+        key: &[u8],
+        value: &mut Vec<u8>,
+    ) -> Result<bool> {
+        // Asked after the copy: what a dead daemon's memory holds is no answer.
+        match found {
+            Found::Hit if daemon.status().is_alive() => Ok(true),
+            Found::Miss if daemon.status().is_alive() && key.len() <= limits::MAX_KEY_LEN => {
+                value.clear();
+                tally::add(&daemon.counts().misses, 1);
+                Ok(false)
+            }
+            _ => self.read_over_ring(key, value),
+        }
+    }
+
+    #[cold]
+    fn read_over_ring(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
+        value.clear();
+        Ok(self.call(Request::new(Code::Get, key))?.value()?.map(|found| *value = found).is_some())
+    }
+
+    /// The value of `key`.
+    #[inline]
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        let mut value = Vec::new();
+        Ok(self.get_into(key, &mut value)?.then_some(value))
+    }
+
+    /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
+    #[inline(always)]
+    pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
+        let (daemon, key) = (self.session.attachment(), key.as_ref());
+        match daemon.image() {
+            Some(image) => {
+                tally::add(&daemon.counts().reads, 1);
+                self.settle(image.read(key, value), daemon, key, value)
+            }
+            None => self.read_over_ring(key, value),
+        }
+    }
+
+    /// Calls `visit` with the position and value of each key, in order. It overlaps their cache
+    /// misses, and so is several times as fast as `get` on a large store.
+    pub fn get_many<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        mut visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        let (mut value, mut staged) = (Vec::new(), None);
+        for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
+            let daemon = self.session.attachment();
+            let Some(image) = daemon.image().filter(|_| keys.len() > 2) else {
+                for (nth, key) in (first..).zip(group) {
+                    let found = self.get_into(key, &mut value).map_err(|error| error.after(nth))?;
+                    visit(nth, found.then_some(&value));
+                }
+                continue;
+            };
+            let staged = staged.get_or_insert_with(|| Staged::new(image));
+            tally::add(&daemon.counts().reads, group.len() as u64);
+            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+                let found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                let found = self
+                    .settle(found, daemon, key.as_ref(), &mut value)
+                    .map_err(|error| error.after(nth))?;
+                visit(nth, found.then_some(&value));
+            }
+        }
+        Ok(())
+    }
+
+    /// The length of the value of `key`. `buffer` starts with that value, if it has room for it.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn get_into_slice(
+        &self,
+        key: &[u8],
+        buffer: &mut [MaybeUninit<u8>],
+    ) -> Result<Option<usize>> {
+        self.try_get_into_slice(key, buffer).map_or_else(|| self.fill_over_ring(key, buffer), Ok)
+    }
+
+    /// The same, or `None` if that needs the daemon. It never waits for it.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn try_get_into_slice(
+        &self,
+        key: &[u8],
+        buffer: &mut [MaybeUninit<u8>],
+    ) -> Option<Option<usize>> {
+        let daemon = self.session.attachment();
+        let (found, len) =
+            daemon.image().filter(|_| key.len() <= limits::MAX_KEY_LEN)?.read_to_slice(key, buffer);
+        (found != Found::Busy && daemon.status().is_alive())
+            .then(|| tally::add(&daemon.counts().reads, 1))?;
+        if found == Found::Miss {
+            tally::add(&daemon.counts().misses, 1);
+        }
+        Some((found == Found::Hit).then_some(len))
+    }
+
+    #[cold]
+    fn fill_over_ring(&self, key: &[u8], buffer: &mut [MaybeUninit<u8>]) -> Result<Option<usize>> {
+        let Some(value) = self.get(key)? else { return Ok(None) };
+        buffer.iter_mut().zip(&value).for_each(|(target, &byte)| _ = target.write(byte));
+        Ok(Some(value.len()))
+    }
+
+    /// Like [`Client::get_into`], with the expiry of that very value. It does not count as a use.
+    #[doc(hidden)]
+    pub fn get_with_expiry(&self, key: &[u8], value: &mut Vec<u8>) -> Result<Option<Expiry>> {
+        let daemon = self.session.attachment();
+        let direct = daemon.image().map(|image| image.inspect(key, value));
+        if let Some((Found::Hit | Found::Miss, record)) =
+            direct.filter(|_| daemon.status().is_alive())
+        {
+            return Ok(record.map(|hit| hit.expiry));
+        }
+        // These are three requests, so they count only if the expiry stays the same.
+        let ttl = |reply: Result<Reply>| {
+            Ok::<_, Error>(match reply?.ttl()? {
+                Ttl::Left(left) => Some(Expiry::after(left.as_millis() as u64)),
+                other => (other == Ttl::Forever).then_some(Expiry::NEVER),
+            })
+        };
+        let (mut pipeline, ask) = (Pipeline::new(), Request::new(Code::TimeToLive, key));
+        pipeline.push(ask).get(key).push(ask);
+        loop {
+            let start = Instant::now();
+            let [before, found, after] = self.run(&pipeline)?.try_into().expect("each has a reply");
+            let (Some(found), slack) = (found?.value()?, start.elapsed().as_millis() as u64 + 2)
+            else {
+                return Ok(None);
+            };
+            if let Some((expiry, _)) =
+                ttl(after)?.zip(ttl(before)?).filter(|(a, b)| a.0.abs_diff(b.0) <= slack)
+            {
+                *value = found;
+                return Ok(Some(expiry));
+            }
+        }
+    }
+
+    /// Whether `key` is there.
+    pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        let asked = || self.call(Request::new(Code::Contains, key.as_ref()))?.flag();
+        self.try_contains(key.as_ref()).map_or_else(asked, Ok)
+    }
+
+    /// The same, or `None` if that needs the daemon.
+    #[doc(hidden)]
+    pub fn try_contains(&self, key: &[u8]) -> Option<bool> {
+        let daemon = self.session.attachment();
+        let found = daemon.image().filter(|_| key.len() <= limits::MAX_KEY_LEN)?.contains(key);
+        (found != Found::Busy && daemon.status().is_alive())
+            .then(|| tally::add(&daemon.counts().reads, 1))?;
+        tally::add(&daemon.counts().misses, u64::from(found == Found::Miss));
+        Some(found == Found::Hit)
+    }
+}
