@@ -67,7 +67,7 @@ impl Pools {
         mut done: usize,
     ) {
         let barrier = &mut Barrier::default();
-        self.set_field(pool, Field::Slid, done as u64 + 1);
+        // The first step fills the gap alone, so until it is noted the value is whole where it was.
         while done < len {
             let step = ((from.0 - to.0) as usize).min(len - done);
             // SAFETY: both places are the caller's, and a step is too short for them to overlap.
