@@ -70,13 +70,19 @@ fn compactors_and_their_survivors_stay_on_their_node() {
 #[test]
 #[ignore = "runs in the guest"]
 fn a_full_node_spills_to_another() {
+    // How much of the node the kernel and the guest's files take differs from boot to boot.
+    let info = std::fs::read_to_string("/sys/devices/system/node/node2/meminfo").unwrap();
+    let mut words = info.split_whitespace().skip_while(|&word| word != "MemFree:");
+    let free = words.nth(1).unwrap().parse::<u64>().unwrap() << 10;
     let daemon = Daemon::start(&["--memory", "800MiB"]);
     let (client, large) = (daemon.client(), value(7, 4 << 20));
     move_to(4);
     // The node has 384 MiB.
     client.put_many((0..110).map(|nth| (key(nth), &large))).unwrap();
     assert!(node_of(&client, key(0)) == 2 && node_of(&client, key(109)) != 2);
-    assert!(pages_by_node(&daemon, "nibble-log")[2] > (250 << 20) / 4096);
+    let taken = pages_by_node(&daemon, "nibble-log")[2] * 4096;
+    println!("the log took {} MiB of the node's free {} MiB", taken >> 20, free >> 20);
+    assert!(taken > free / 2);
     assert!(
         stat(&client, "node2_used_bytes") < 384 << 20
             && client.get(key(109)).unwrap() == Some(large)
