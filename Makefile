@@ -84,8 +84,8 @@ $(VENV)/.installed: python/requirements-dev.txt
 	touch $@
 
 tools:
-	@scripts/install tmux
-	@scripts/unpack $(TOOLS) prometheus
+	@scripts/install tmux redis-tools libmemcached-tools libevent-dev libsasl2-2
+	@scripts/unpack $(TOOLS) prometheus redis-server redis-tools memcached
 
 peers:
 	@scripts/install $(BUILD_PACKAGES) redis-server memcached

@@ -16,6 +16,9 @@
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use serve::doors::fuzzing;
 mod pool;
 #[cfg(feature = "daemon")]
 mod serve;

@@ -8,7 +8,7 @@ use crate::bytes::{SharedBytes, Windows};
 use crate::hash::{Hash, HashKind, Hasher};
 use crate::index::{Index, Search, Sighting};
 use crate::recency::Recency;
-use crate::record::{Expiry, MAX_PLAIN, Record};
+use crate::record::{MAX_PLAIN, Meta, Record};
 use crate::shape::{DIRECTORY_AT, Shape, ShapeWords};
 use crate::sync::Backoff;
 use crate::target::Target;
@@ -40,8 +40,8 @@ pub struct Hit {
     pub at: Offset,
     /// The length of its value.
     pub len: usize,
-    /// When it expires.
-    pub expiry: Expiry,
+    /// Its expiry and flags.
+    pub meta: Meta,
 }
 
 /// The memory of a store, as one process has mapped it.
@@ -216,6 +216,29 @@ impl Image {
         (Found::Busy, None)
     }
 
+    /// Tries once to add the value of `key` to `out`, after what `front` adds. That is given what
+    /// was found, and may decline it. Unless this is a hit, the caller must cut `out` back.
+    #[inline(always)]
+    pub fn append_value(
+        &self,
+        (hash, key): (Hash, &[u8]),
+        out: &mut Vec<u8>,
+        front: impl FnOnce(Hit, &mut Vec<u8>) -> bool,
+    ) -> Found {
+        let attempt = || {
+            let probe = self.index.search(hash)?;
+            let Some(record) = probe.find(|at| Record::with_key(self.log, at, key)) else {
+                return probe.holds().then_some(Found::Miss);
+            };
+            let (meta, (at, len)) = (record.meta(self.log)?, record.value(self.log)?);
+            (len <= COPY_STEP && front(Hit { at: record.at, len, meta }, out)).then_some(())?;
+            self.log.append_to(at, len, out)?;
+            let found = if meta.expiry.has_passed() { Found::Miss } else { Found::Hit };
+            probe.holds().then(|| self.recency.mark(record.at)).map(|()| found)
+        };
+        attempt().unwrap_or(Found::Busy)
+    }
+
     #[inline(always)]
     fn attempt(
         &self,
@@ -229,7 +252,7 @@ impl Image {
             Record::with_key(self.log, at, key)
         });
         let Some(record) = record else { return probe.holds().then_some(None) };
-        let (expiry, (at, len)) = (record.expiry(self.log)?, record.value(self.log)?);
+        let (meta, (at, len)) = (record.meta(self.log)?, record.value(self.log)?);
         // This check also keeps a garbage length from being allocated.
         if probe.holds().then(|| out.begin(len))? {
             for done in (0..len).step_by(COPY_STEP) {
@@ -240,7 +263,7 @@ impl Image {
             }
         }
         // The clock comes first, so that the record is known to have been current at that time.
-        let expired = expiry.has_passed();
-        probe.holds().then_some((!expired).then_some(Hit { at: record.at, len, expiry }))
+        let expired = meta.expiry.has_passed();
+        probe.holds().then_some((!expired).then_some(Hit { at: record.at, len, meta }))
     }
 }

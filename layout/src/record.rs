@@ -1,4 +1,4 @@
-//! A record in a log: `header | key | expiry | padding | room`.
+//! A record in a log: `header | key | expiry | client flags | padding | room`.
 //!
 //! ```text
 //! short header, 3 bytes   bits 0..4 flags   bits 4..16 room      bits 16..24 key length
@@ -16,8 +16,9 @@ use crate::limits::MAX_VALUE_LEN;
 const LONG: u8 = 1;
 const SLACK: u8 = 2;
 const EXPIRES: u8 = 4;
+const FLAGGED: u8 = 8;
 const EXTENT: u8 = 16;
-// Bit 3 is free in both headers, and bits 5 to 7 in the long one.
+// Bits 5 to 7 of the long header are free.
 
 /// Values of this length and more start at a multiple of [`VALUE_ALIGN`].
 pub const ALIGNED_FROM: usize = 4096;
@@ -50,6 +51,33 @@ impl Expiry {
     #[inline(always)]
     pub fn has_passed(self) -> bool {
         self != Self::NEVER && self <= Self::now()
+    }
+}
+
+/// What a key has beside its value. Each part takes room in a record only where it is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Meta {
+    /// When the key expires.
+    pub expiry: Expiry,
+    /// The number that a memcached client keeps with a value, to know how it is encoded.
+    pub flags: u32,
+}
+
+impl Meta {
+    /// No expiry, and no flags.
+    pub const NONE: Self = Self::expiring(Expiry::NEVER);
+
+    /// An expiry, and no flags.
+    #[inline(always)]
+    pub const fn expiring(expiry: Expiry) -> Self {
+        Self { expiry, flags: 0 }
+    }
+
+    /// The bits of a header that has fields for this.
+    #[inline(always)]
+    fn fields(self) -> u8 {
+        (if self.expiry == Expiry::NEVER { 0 } else { EXPIRES })
+            | if self.flags == 0 { 0 } else { FLAGGED }
     }
 }
 
@@ -86,15 +114,14 @@ pub struct Header {
 impl Header {
     /// The smallest header for a value that lies in the record.
     #[inline(always)]
-    pub fn inline(key_len: usize, value_len: usize, expiry: Expiry) -> Self {
+    pub fn inline(key_len: usize, value_len: usize, meta: Meta) -> Self {
         let long = if key_len > 255 || value_len >= ALIGNED_FROM { LONG } else { 0 };
-        let expires = if expiry == Expiry::NEVER { 0 } else { EXPIRES };
-        Self { flags: long | expires, key_len: key_len as u32, room: value_len as u32 }
+        Self { flags: long | meta.fields(), key_len: key_len as u32, room: value_len as u32 }
     }
 
     /// The header for a value that lies in an extent. The `room` starts with its description.
-    pub fn indirect(key_len: usize, room: usize, expiry: Expiry) -> Self {
-        let header = Self::inline(key_len, room, expiry);
+    pub fn indirect(key_len: usize, room: usize, meta: Meta) -> Self {
+        let header = Self::inline(key_len, room, meta);
         Self { flags: header.flags | LONG | EXTENT, ..header }
     }
 
@@ -103,7 +130,8 @@ impl Header {
     pub fn is_as_written(self) -> bool {
         let (key_len, room) = (self.key_len as usize, self.room as usize);
         let expiry = if self.has(EXPIRES) { Expiry(0) } else { Expiry::NEVER };
-        self == Self::inline(key_len, room, expiry) || self == Self::indirect(key_len, room, expiry)
+        let meta = Meta { expiry, flags: self.has(FLAGGED).into() };
+        self == Self::inline(key_len, room, meta) || self == Self::indirect(key_len, room, meta)
     }
 
     #[inline(always)]
@@ -138,7 +166,8 @@ impl Header {
 
     #[inline(always)]
     fn before_padding(self) -> usize {
-        self.len() + self.key_len as usize + if self.has(EXPIRES) { 8 } else { 0 }
+        let field = |flag, len| if self.has(flag) { len } else { 0 };
+        self.len() + self.key_len as usize + field(EXPIRES, 8) + field(FLAGGED, 4)
     }
 
     #[inline(always)]
@@ -225,7 +254,7 @@ impl Record {
         (self.at + self.header.len(), self.header.key_len as usize)
     }
 
-    /// Place and length of the header, key and expiry.
+    /// Place and length of all that comes before the padding.
     #[inline(always)]
     pub fn front(self) -> (Offset, usize) {
         (self.at, self.header.before_padding())
@@ -245,9 +274,14 @@ impl Record {
         self.header.has(EXTENT)
     }
 
-    /// Whether the record has a field for an expiry.
+    /// Whether the record has the fields that `meta` needs.
     #[inline(always)]
-    pub fn can_expire(self) -> bool {
+    pub fn can_hold(self, meta: Meta) -> bool {
+        meta.fields() & !self.header.flags == 0
+    }
+
+    #[inline(always)]
+    fn can_expire(self) -> bool {
         self.header.has(EXPIRES)
     }
 
@@ -260,6 +294,21 @@ impl Record {
     #[inline(always)]
     pub fn expiry(self, log: SharedBytes) -> Option<Expiry> {
         if self.can_expire() { log.word(self.expiry_at()).map(Expiry) } else { Some(Expiry::NEVER) }
+    }
+
+    /// The expiry and the client's flags.
+    #[inline(always)]
+    pub fn meta(self, log: SharedBytes) -> Option<Meta> {
+        let mut flags = [0; 4];
+        if self.header.has(FLAGGED) {
+            log.copy_to(self.flags_at(), &mut flags)?;
+        }
+        Some(Meta { expiry: self.expiry(log)?, flags: u32::from_le_bytes(flags) })
+    }
+
+    #[inline(always)]
+    fn flags_at(self) -> Offset {
+        self.at + (self.header.before_padding() - 4)
     }
 
     /// The extent of an indirect record.
@@ -313,15 +362,19 @@ impl Record {
         }
     }
 
-    /// Sets the expiry, if the record has a field for one.
+    /// Sets those parts of `meta` for which the record has a field.
     ///
     /// # Safety
     /// As for [`Record::write_front`].
     #[inline(always)]
-    pub unsafe fn write_expiry(self, log: SharedBytes, expiry: Expiry) {
+    pub unsafe fn write_meta(self, log: SharedBytes, meta: Meta) {
         if self.can_expire() {
             // SAFETY: the field lies within the record.
-            unsafe { log.write(self.expiry_at(), &expiry.0.to_le_bytes()) }
+            unsafe { log.write(self.expiry_at(), &meta.expiry.0.to_le_bytes()) }
+        }
+        if self.header.has(FLAGGED) {
+            // SAFETY: as above.
+            unsafe { log.write(self.flags_at(), &meta.flags.to_le_bytes()) }
         }
     }
 

@@ -7,7 +7,7 @@ use nibble_layout::bytes::SharedBytes;
 use nibble_layout::channel::RingSizes;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::{HashKind, Hasher};
-use nibble_layout::record::{Expiry, Header, Record};
+use nibble_layout::record::{Expiry, Header, Meta, Record};
 use nibble_layout::ring::{Consumer, Producer, Ring};
 use nibble_layout::wire::reply::{self, Answer};
 use nibble_layout::wire::request::{self, Code, Decoded, Request};
@@ -99,16 +99,32 @@ fn shared(memory: &mut [u8]) -> SharedBytes {
 fn records_have_these_bytes() {
     let mut memory = [0; 32];
     let log = shared(&mut memory);
-    let mut record = Record { at: Offset(1), header: Header::inline(2, 5, Expiry(9)) };
+    let meta = Meta::expiring(Expiry(9));
+    let mut record = Record { at: Offset(1), header: Header::inline(2, 5, meta) };
     // SAFETY: the record lies within the memory.
     unsafe {
         record.write_front(log, b"ab");
-        record.write_expiry(log, Expiry(9));
+        record.write_meta(log, meta);
         log.write(record.room().0, b"xyz");
         record.write_slack(log, 2);
     }
     assert_eq!(Record::with_key(log, Offset(1), b"ab").unwrap().value(log), Some((Offset(14), 3)));
     assert_eq!(&memory[1..1 + record.header.size()], b"\x56\0\x02ab\x09\0\0\0\0\0\0\0xyz\0\x02");
+
+    let meta = Meta { flags: 0x0403_0201, ..meta };
+    let record = Record { at: Offset(1), header: Header::inline(2, 1, meta) };
+    let log = shared(&mut memory);
+    // SAFETY: as above.
+    unsafe {
+        record.write_front(log, b"ab");
+        record.write_meta(log, meta);
+        log.write(record.room().0, b"x");
+    }
+    assert_eq!(Record::with_key(log, Offset(1), b"ab").unwrap().meta(log), Some(meta));
+    assert_eq!(
+        &memory[1..1 + record.header.size()],
+        b"\x1c\0\x02ab\x09\0\0\0\0\0\0\0\x01\x02\x03\x04x"
+    );
 }
 
 #[test]

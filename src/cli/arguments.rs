@@ -69,7 +69,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "TIME", default_value = "1s", value_parser = units::duration)]
         interval: Duration,
     },
-    /// Write all keys, values and expiries as JSON Lines
+    /// Write all keys, values, expiries and flags as JSON Lines
     Dump {
         /// [default: standard output]
         file: Option<PathBuf>,
@@ -126,10 +126,11 @@ pub(super) struct Serve {
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub lease_limit: Option<u64>,
 
-    /// The hash function. Choose sip if an adversary can choose keys
-    #[arg(long, default_value = "fast", value_parser = PossibleValuesParser::new(["fast", "sip"])
+    /// The hash function. Choose sip if an adversary can choose keys [default: sip if --resp or
+    /// --memcached has a TCP port, else fast]
+    #[arg(long, value_parser = PossibleValuesParser::new(["fast", "sip"])
         .map(|name| if name == "sip" { HashKind::Sip } else { HashKind::Fast }))]
-    pub hash: HashKind,
+    pub hash: Option<HashKind>,
 
     /// Who may connect, in octal. Whoever may can read the whole store [default: 600, or 660 with
     /// --socket-group]
@@ -156,12 +157,31 @@ pub(super) struct Serve {
     #[arg(long, value_name = "ADDR", value_hint = ValueHint::Other, value_parser = units::address)]
     pub metrics: Option<Address>,
 
+    /// Serve Redis clients, at HOST:PORT or at the path of a socket. Repeat it for more
+    #[arg(long, value_name = "ADDR", value_hint = ValueHint::Other, value_parser = units::address)]
+    pub resp: Vec<Address>,
+
+    /// Serve memcached clients, at HOST:PORT or at the path of a socket. Repeat it for more
+    #[arg(long, value_name = "ADDR", value_hint = ValueHint::Other, value_parser = units::address)]
+    pub memcached: Vec<Address>,
+
+    /// Have Redis and memcached clients give the password in this file [default: the systemd
+    /// credential nibble.password, if there is one]
+    #[arg(long, value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+
+    /// Allow --resp and --memcached to listen beyond loopback with no password
+    #[arg(long, value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, require_equals = true, default_value = "false",
+        default_missing_value = "true", value_parser = BoolishValueParser::new(), hide_possible_values = true, hide_default_value = true)]
+    pub no_password: bool,
+
     /// The least that is logged
     #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = PossibleValuesParser::new(["error", "warn", "info"])
         .try_map(|name| name.parse::<Level>()))]
     pub log_level: Level,
 
-    /// Threads that serve writes, for each NUMA node [default: one for every four cores]
+    /// Threads that serve writes, for each NUMA node, and as many for Redis and memcached clients
+    /// [default: one for every four cores, and one for each core]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u8).range(1..))]
     pub workers: Option<u8>,
 

@@ -5,9 +5,8 @@ use crate::pool::{Examination, Meter};
 use crate::{Error, ErrorKind, Options, Pipeline, Result, Store};
 use clap::Args;
 use indicatif::HumanBytes;
-use nibble_layout::record::Expiry;
+use nibble_layout::wire::request::{Code, Request};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -87,15 +86,8 @@ fn copy(found: &Examination, keys: u64, target: &Path, size: u64) -> Result<()> 
         Store::open(Options::new().memory((256 << 20) + 16 * keys).pmem(target).pmem_size(size))?;
     let (bar, mut pipeline, mut gathered) = (progress::bar("salvaging", keys), Pipeline::new(), 0);
     let mut contents = found.contents().peekable();
-    while let Some((key, expiry, value)) = contents.next() {
-        match expiry {
-            Expiry::NEVER => pipeline.put(key, value),
-            Expiry(at) => pipeline.put_with_ttl(
-                key,
-                value,
-                Duration::from_millis(at.saturating_sub(Expiry::now().0)),
-            ),
-        };
+    while let Some((key, meta, value)) = contents.next() {
+        pipeline.push(Request::with_value(Code::Put, key, value).with_meta(meta));
         gathered += key.len() + value.len() + 32;
         if gathered >= 256 << 10 || contents.peek().is_none() {
             store.run(&pipeline)?.into_iter().try_for_each(|reply| reply.map(drop))?;

@@ -53,10 +53,10 @@ fn write(
     let (mut value, mut keys, instance) = (Vec::new(), 0, client.instance());
     Line { nibble_dump: Some(lines::VERSION), ..Line::default() }.write(out)?;
     for key in client.scan(prefix) {
-        match key.and_then(|key| {
-            Ok(client.get_with_expiry(&key, &mut value)?.map(|expiry| (key, expiry)))
-        }) {
-            Ok(Some((key, expiry))) => Line::of(&key, &value, expiry).write(out)?,
+        match key
+            .and_then(|key| Ok(client.get_with_meta(&key, &mut value)?.map(|meta| (key, meta))))
+        {
+            Ok(Some((key, meta))) => Line::of(&key, &value, meta).write(out)?,
             Ok(None) => continue,
             Err(error) => return Ok(Err(error)),
         }

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 use nibble_layout::limits::{self, MAX_VALUE_LEN};
-use nibble_layout::record::Expiry;
+use nibble_layout::record::{Expiry, Meta};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::io::Write;
@@ -31,6 +31,8 @@ pub(super) struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub flags: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub end: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keys: Option<u64>,
@@ -39,7 +41,7 @@ pub(super) struct Line<'a> {
 /// What a line says.
 pub(super) enum Meaning {
     Start,
-    Key(Vec<u8>, Vec<u8>, Expiry),
+    Key(Vec<u8>, Vec<u8>, Meta),
     End(u64),
 }
 
@@ -68,10 +70,11 @@ fn decode(
 }
 
 impl<'a> Line<'a> {
-    pub fn of(key: &'a [u8], value: &'a [u8], expiry: Expiry) -> Self {
+    pub fn of(key: &'a [u8], value: &'a [u8], Meta { expiry, flags }: Meta) -> Self {
         let ((key, key_base64), (value, value_base64)) = (encode(key), encode(value));
         let expires_at_ms = (expiry != Expiry::NEVER).then_some(expiry.0);
-        Self { key, key_base64, value, value_base64, expires_at_ms, ..Self::default() }
+        let flags = (flags != 0).then_some(flags);
+        Self { key, key_base64, value, value_base64, expires_at_ms, flags, ..Self::default() }
     }
 
     pub fn write(&self, out: &mut dyn Write) -> std::io::Result<()> {
@@ -102,11 +105,12 @@ impl<'a> Line<'a> {
             Line { nibble_dump: Some(VERSION), .. } if !has_key => Ok(Meaning::Start),
             Line { nibble_dump: Some(version), .. } if !has_key => Err(newer(version)),
             Line { end: Some(true), keys: Some(keys), .. } if !has_key => Ok(Meaning::End(keys)),
-            Line { key, key_base64, value, value_base64, expires_at_ms, .. } => {
+            Line { key, key_base64, value, value_base64, expires_at_ms, flags, .. } => {
                 let (key, value) =
                     (decode("key", key, key_base64)?, decode("value", value, value_base64)?);
                 limits::check(key.len(), value.len()).map_err(|error| error.to_string())?;
-                Ok(Meaning::Key(key, value, expires_at_ms.map_or(Expiry::NEVER, Expiry)))
+                let expiry = expires_at_ms.map_or(Expiry::NEVER, Expiry);
+                Ok(Meaning::Key(key, value, Meta { expiry, flags: flags.unwrap_or(0) }))
             }
         }
     }

@@ -4,7 +4,7 @@ use super::lines::{Line, MAX_LINE, Meaning};
 use super::{output, progress};
 use crate::{Error, ErrorKind, Pipeline, Result};
 use nibble_client::Client;
-use nibble_layout::record::Expiry;
+use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::wire::request::{Code, Request};
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek};
@@ -14,10 +14,10 @@ use std::path::Path;
 /// Keys are sent once they have about this many bytes.
 const BATCH_BYTES: usize = 256 << 10;
 
-/// Calls `visit` with the line number, key, value and expiry of each key.
+/// Calls `visit` with the line number, key, value, expiry and flags of each key.
 fn read(
     input: impl Read,
-    mut visit: impl FnMut(u64, Vec<u8>, Vec<u8>, Expiry) -> Result<()>,
+    mut visit: impl FnMut(u64, Vec<u8>, Vec<u8>, Meta) -> Result<()>,
 ) -> Result<()> {
     let input = encoding_rs_io::DecodeReaderBytesBuilder::new()
         .utf8_passthru(true)
@@ -57,9 +57,9 @@ fn read(
             (Meaning::End(_), None) => {
                 return Err(bad("the dump ends here, and its first line is missing".into()));
             }
-            (Meaning::Key(key, value, expiry), _) => {
+            (Meaning::Key(key, value, meta), _) => {
                 open = open.map(|found| found + 1);
-                visit(number, key, value, expiry)?;
+                visit(number, key, value, meta)?;
             }
         }
     }
@@ -70,35 +70,30 @@ struct Loader<'a> {
     client: &'a Client,
     /// The run of the daemon that got the first key.
     instance: Option<u64>,
-    /// The line, key, value and expiry of those that are not sent yet.
-    waiting: Vec<(u64, Vec<u8>, Vec<u8>, Expiry)>,
+    /// The line, key, value, expiry and flags of those that are not sent yet.
+    waiting: Vec<(u64, Vec<u8>, Vec<u8>, Meta)>,
     bytes: usize,
     loaded: u64,
     expired: u64,
 }
 
 impl Loader<'_> {
-    fn add(&mut self, number: u64, key: Vec<u8>, value: Vec<u8>, expiry: Expiry) -> Result<()> {
+    fn add(&mut self, number: u64, key: Vec<u8>, value: Vec<u8>, meta: Meta) -> Result<()> {
         self.bytes += key.len() + value.len() + 64;
-        self.waiting.push((number, key, value, expiry));
+        self.waiting.push((number, key, value, meta));
         if self.bytes >= BATCH_BYTES { self.send() } else { Ok(()) }
     }
 
     fn send(&mut self) -> Result<()> {
         let (mut pipeline, mut numbers, now) = (Pipeline::new(), Vec::new(), Expiry::now());
         self.bytes = 0;
-        for (number, key, value, expiry) in self.waiting.drain(..) {
-            if expiry <= now {
+        for (number, key, value, meta) in self.waiting.drain(..) {
+            if meta.expiry <= now {
                 self.expired += 1;
                 continue;
             }
-            let (chained, ttl) =
-                (!numbers.is_empty(), (expiry != Expiry::NEVER).then(|| expiry.0 - now.0));
-            pipeline.push(Request {
-                chained,
-                number: ttl,
-                ..Request::with_value(Code::Put, &key, &value)
-            });
+            let put = Request::with_value(Code::Put, &key, &value).with_meta(meta);
+            pipeline.push(Request { chained: !numbers.is_empty(), ..put });
             numbers.push(number);
         }
         let Some(&last) = numbers.last() else { return Ok(()) };
@@ -157,8 +152,8 @@ pub(super) fn run(client: &Client, file: Option<&Path>) -> Result<()> {
         size.map_or_else(|| progress::bytes("loading"), |size| progress::bar("loading", size)),
         Loader { client, instance: None, waiting: Vec::new(), bytes: 0, loaded: 0, expired: 0 },
     );
-    let read = read(bar.wrap_read(&input), |number, key, value, expiry| {
-        loader.add(number, key, value, expiry)
+    let read = read(bar.wrap_read(&input), |number, key, value, meta| {
+        loader.add(number, key, value, meta)
     });
     loader.send().and(read).map_err(|error| in_context(error, loader.loaded))?;
     drop(bar);

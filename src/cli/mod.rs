@@ -16,7 +16,7 @@ mod top;
 mod topology;
 mod units;
 
-use crate::serve::{self, Ownership, Readers, Settings};
+use crate::serve::{self, Ownership, Password, Readers, Settings};
 use crate::store::Watch;
 use crate::{Error, Options, Result};
 use arguments::{Arguments, Command, Serve};
@@ -50,9 +50,9 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
     match command {
         Command::Serve(arguments) => {
             logging::start(arguments.log_level);
-            serve::run(settings(socket.clone(), arguments))?
+            serve::run(settings(socket.clone(), arguments)?)?
         }
-        Command::Topology(arguments) => topology::show(&settings(socket.clone(), arguments))?,
+        Command::Topology(arguments) => topology::show(&settings(socket.clone(), arguments)?)?,
         Command::Check(arguments) => check::run(arguments)?,
         Command::Put { key, value, ttl } => keys::put(&connect()?, &key, value.as_deref(), ttl)?,
         Command::Get { key } => return keys::get(&connect()?, &key),
@@ -75,14 +75,19 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
     Ok(true)
 }
 
-fn settings(socket: Option<PathBuf>, given: Serve) -> Settings {
+fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
     let mode = given.socket_mode.unwrap_or(given.socket_group.map_or(0o600, |_| 0o660));
-    Settings {
+    Ok(Settings {
         socket: socket.unwrap_or_else(nibble_client::own_socket),
         ownership: Ownership { mode, group: given.socket_group },
         readers: Readers { users: given.read_only_user, groups: given.read_only_group },
         max_clients: given.max_clients,
         metrics: given.metrics,
+        resp: given.resp,
+        memcached: given.memcached,
+        password: Password::find(given.password_file.as_deref())?,
+        no_password: given.no_password,
+        hash: given.hash,
         workers: given.workers.map(usize::from),
         store: Options {
             memory: given.memory,
@@ -90,12 +95,11 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Settings {
             pool_size: given.pmem_size,
             evict: given.evict,
             lease_limit: given.lease_limit,
-            hash: given.hash,
             tuning: given.tuning.unwrap_or_default(),
             watcher: Watch(Some(Arc::new(progress::stages()))),
             ..Options::new()
         },
-    }
+    })
 }
 
 /// Writes to standard output. It is no error if its reader has had enough, as `head` does.

@@ -2,7 +2,7 @@
 
 use super::{Damage, Meter, Pools, Survey, format};
 use nibble_layout::error::Result;
-use nibble_layout::record::{Expiry, Record};
+use nibble_layout::record::{Meta, Record};
 use std::collections::HashSet;
 use std::path::PathBuf;
 
@@ -41,8 +41,8 @@ impl Examination {
         self.survey.redone
     }
 
-    /// The key, expiry and value of each sound record.
-    pub fn contents(&self) -> impl Iterator<Item = (&[u8], Expiry, &[u8])> {
+    /// The key, expiry, flags and value of each sound record.
+    pub fn contents(&self) -> impl Iterator<Item = (&[u8], Meta, &[u8])> {
         self.pools.iter().flat_map(|pools| self.sound.iter().map(|&record| pools.contents(record)))
     }
 }

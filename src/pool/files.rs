@@ -145,7 +145,7 @@ impl Folder {
                 Field::Blocks | Field::Boundary => blocks as u64,
                 Field::Members => identity.number as u64 + 1,
                 Field::Run => run,
-                Field::Clearing | Field::Slid => 0,
+                Field::Phase | Field::Slid => 0,
             };
             let salt = format::salt(identity.set, (identity.number as u64) << 48 | field as u64);
             header[field as usize..][..8]

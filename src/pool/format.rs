@@ -105,15 +105,27 @@ pub enum Field {
     Members = 80,
     /// Rises twice with each start, so that a copy from an earlier run stands out.
     Run = 88,
-    /// Not zero while a clear is under way.
-    Clearing = 96,
+    /// The [`Phase`] of a change to the whole store.
+    Phase = 96,
     /// Zero, or one more than the bytes that a slide has moved. Its terms follow.
     Slid = 128,
 }
 
 impl Field {
     pub const ALL: [Self; 6] =
-        [Self::Blocks, Self::Boundary, Self::Members, Self::Run, Self::Clearing, Self::Slid];
+        [Self::Blocks, Self::Boundary, Self::Members, Self::Run, Self::Phase, Self::Slid];
+}
+
+/// What recovery must finish that no journal holds. Only the first pool's word counts.
+pub struct Phase;
+
+impl Phase {
+    pub const IDLE: u64 = 0;
+    pub const CLEARING: u64 = 1;
+    /// A large transaction is marking its records,
+    pub const UNDECIDED: u64 = 2;
+    /// or has marked them all, and counts.
+    pub const DECIDED: u64 = 3;
 }
 
 #[inline(always)]

@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 /// A journal is words: its check, the number of kills, the last byte appended, the last byte
 /// drained, and the records to kill. All but the first two are addresses, or zero for none.
 const KILLS_AT: usize = 4;
-/// The most records that one transaction can kill.
+/// The most records that a journal can kill.
 pub(crate) const MAX_KILLS: usize = JOURNAL / 8 - KILLS_AT;
 
 /// Changes that are not durable yet. Its owner holds the lock of each key that they concern.
@@ -27,9 +27,11 @@ pub(crate) struct Transaction {
     pub(super) barrier: Barrier,
     /// From the check of the first new record to the end of the last.
     pub(super) appended: Option<Range<Offset>>,
+    /// The same for each segment that it has filled before that one.
+    pub(super) earlier: Vec<Range<Offset>>,
     /// The parts of that which need no flush, in order.
     pub(super) streamed: Vec<Range<Offset>>,
-    kills: Vec<Offset>,
+    pub(super) kills: Vec<Offset>,
     /// All records of a segment die up to here.
     drained: Option<Offset>,
 }
@@ -52,7 +54,7 @@ impl Transaction {
     }
 }
 
-fn last_byte(end: Offset) -> Offset {
+pub(super) fn last_byte(end: Offset) -> Offset {
     Offset(end.0 - 1)
 }
 
@@ -70,7 +72,10 @@ impl Pools {
 
     /// Makes `transaction` durable, and empties it. No other thread may use `journal` meanwhile.
     pub fn commit(&self, journal: Offset, transaction: &mut Transaction) {
-        let Transaction { barrier, appended, streamed, kills, drained } = transaction;
+        if transaction.kills.len() > MAX_KILLS || !transaction.earlier.is_empty() {
+            return self.commit_large(transaction);
+        }
+        let Transaction { barrier, appended, streamed, kills, drained, .. } = transaction;
         let (appended, drained) = (appended.take(), drained.take());
         if let Some(Range { mut start, end }) = appended.clone() {
             for lines in streamed.drain(..) {
@@ -121,15 +126,12 @@ impl Pools {
         [appended, drained]: [Option<Offset>; 2],
         kills: &[Offset],
     ) {
-        let within = |last: Offset| (last.0 - self.segment_at(last).0) as usize + 1;
         if let Some(last) = appended {
-            self.change_fill(barrier, self.segment_at(last), |fill| {
-                fill.end = fill.end.max(within(last))
-            });
+            self.extend_fill(barrier, last);
         }
         if let Some(last) = drained {
             self.change_fill(barrier, self.segment_at(last), |fill| {
-                fill.start = fill.start.max(within(last))
+                fill.start = fill.start.max(self.bytes_through(last))
             });
         }
         // All stores come first: one to a line that was just flushed would have to fetch it again.
@@ -138,6 +140,19 @@ impl Pools {
             self.flush(barrier, check_at(record), 4);
         }
         self.fence(barrier);
+    }
+
+    /// How many bytes of its segment end with the one at `last`.
+    fn bytes_through(&self, last: Offset) -> usize {
+        (last.0 - self.segment_at(last).0) as usize + 1
+    }
+
+    /// Has the records of a segment reach as far as the byte at `last`.
+    #[cfg_attr(test, track_caller)]
+    pub(super) fn extend_fill(&self, barrier: &mut Barrier, last: Offset) {
+        self.change_fill(barrier, self.segment_at(last), |fill| {
+            fill.end = fill.end.max(self.bytes_through(last))
+        });
     }
 
     /// Makes sure that no journal of an ended transaction can be redone.

@@ -238,6 +238,7 @@ impl Pools {
             stride,
             members: pools,
             mapping,
+            committing: Default::default(),
             is_private: always_flush.is_none(),
             #[cfg(test)]
             simulation: super::simulation::Simulation::of_this_thread(),

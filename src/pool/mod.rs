@@ -17,6 +17,7 @@ mod damage;
 mod files;
 mod format;
 mod journal;
+mod large;
 mod membership;
 mod meter;
 mod records;
@@ -30,7 +31,7 @@ use barrier::Barrier;
 pub(crate) use check::Examination;
 pub(crate) use damage::Damage;
 pub(crate) use files::Medium;
-pub(crate) use format::{CHECK, FIRST_RECORD, Geometry};
+pub(crate) use format::{CHECK, FIRST_RECORD, Geometry, STUB};
 pub(crate) use journal::{MAX_KILLS, Transaction};
 pub(crate) use membership::Request;
 pub(crate) use meter::{Meter, Watcher};
@@ -74,6 +75,8 @@ pub(crate) struct Pools {
     log: SharedBytes,
     /// Whether the files are only being examined, so that stores never reach them.
     is_private: bool,
+    /// Held while a large transaction has the first pool's phase.
+    committing: Mutex<()>,
     #[cfg(test)]
     simulation: Option<std::sync::Arc<simulation::Simulation>>,
 }

@@ -7,12 +7,12 @@ use super::format::{self, CHECK, STUB};
 use super::{Pools, Transaction};
 use nibble_layout::Offset;
 use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
-use nibble_layout::record::{ALIGNED_FROM, Expiry, Extent, Record, VALUE_ALIGN};
+use nibble_layout::record::{ALIGNED_FROM, Extent, Meta, Record, VALUE_ALIGN};
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 const LIVE: u32 = 1;
-const DEATH: u32 = 0x9e37_79b9;
+pub(super) const DEATH: u32 = 0x9e37_79b9;
 
 /// The part of a stub that a record's check covers. The rest says where the extent lies, which
 /// changes in place, and which the value's CRC confirms.
@@ -22,7 +22,7 @@ const ADDRESS: usize = COVERED.end;
 /// What goes into a new record.
 pub(crate) struct Contents<'a> {
     pub key: &'a [u8],
-    pub expiry: Expiry,
+    pub meta: Meta,
     /// The room, in two parts.
     pub room: [&'a [u8]; 2],
     /// A live record that says the same. Its check is carried over, and with it any damage.
@@ -58,7 +58,8 @@ impl Pools {
     /// Writes a record, which counts once `transaction` is committed.
     ///
     /// # Safety
-    /// The caller must own the record's bytes. They must follow the transaction's last record.
+    /// The caller must own the record's bytes. They must follow the transaction's last record, or
+    /// start a segment.
     #[inline]
     pub unsafe fn append(
         &self,
@@ -66,7 +67,7 @@ impl Pools {
         record: Record,
         contents: Contents<'_>,
     ) {
-        let (Contents { key, expiry, room: [first, second], original }, (room, len)) =
+        let (Contents { key, meta, room: [first, second], original }, (room, len)) =
             (contents, record.room());
         assert_eq!(first.len() + second.len(), len);
         let end = record.at + self.geometry.span(record.header.size());
@@ -75,7 +76,7 @@ impl Pools {
         // SAFETY: as the caller says. The commit fences, and it comes before the key's unlock.
         let room = unsafe {
             record.write_front(self.log, key);
-            record.write_expiry(self.log, expiry);
+            record.write_meta(self.log, meta);
             // What an earlier use of the segment left in padding could pass for a record in a salvage.
             if record.room().1 >= ALIGNED_FROM || self.geometry.align > CHECK {
                 for (start, end) in
@@ -100,6 +101,7 @@ impl Pools {
             None => self.check_of(record, room),
         };
         self.half_word(check_at(record.at)).store(check, Relaxed);
+        transaction.earlier.extend(transaction.appended.take_if(|last| last.end != record.at));
         transaction.appended.get_or_insert(check_at(record.at)..end).end = end;
     }
 
@@ -163,6 +165,13 @@ impl Pools {
     /// the pools meanwhile.
     #[inline(always)]
     pub(super) fn verified(&self, at: Offset, end: Offset) -> Option<(Record, bool)> {
+        let (record, mark) = self.marked(at, end)?;
+        (mark == 0 || mark == DEATH).then_some((record, mark == 0))
+    }
+
+    /// The same for a record that may not be sound, with how its check differs from a live one's.
+    #[inline(always)]
+    pub(super) fn marked(&self, at: Offset, end: Offset) -> Option<(Record, u32)> {
         let record = Record::read(self.log, at)?;
         let is_plausible = record.header.is_as_written()
             && record.key().1 <= MAX_KEY_LEN
@@ -172,7 +181,6 @@ impl Pools {
         // SAFETY: as the caller says.
         let live =
             self.check_of(record, unsafe { self.log.slice(record.room().0, record.room().1) });
-        let found = self.half_word(check_at(at)).load(Relaxed);
-        (found == live || found == live ^ DEATH).then_some((record, found == live))
+        Some((record, self.half_word(check_at(at)).load(Relaxed) ^ live))
     }
 }

@@ -3,7 +3,7 @@
 //! A segment starts with one word that says so. Whatever lies outside that range is a torn tail or
 //! is left from an earlier use, and is never looked at. All within it must be sound.
 
-use super::format::{FIRST_RECORD, Field};
+use super::format::{FIRST_RECORD, Field, Phase};
 use super::{Barrier, Pool, Pools};
 use nibble_layout::Offset;
 use std::ops::Range;
@@ -77,11 +77,11 @@ impl Pools {
     /// Kills all records, in one step. No transaction may be under way.
     pub fn clear(&self, segments: impl Iterator<Item = Offset>) {
         let (barrier, first) = (&mut Barrier::default(), &self.members[0]);
-        self.set_field(first, Field::Clearing, 1);
+        self.set_field(first, Field::Phase, Phase::CLEARING);
         for segment in segments {
             self.change_fill(barrier, segment, |fill| fill.start = fill.end);
         }
         self.fence(barrier);
-        self.set_field(first, Field::Clearing, 0);
+        self.set_field(first, Field::Phase, Phase::IDLE);
     }
 }

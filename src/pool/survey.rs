@@ -1,9 +1,9 @@
 //! Recovery's first half: finishes what a crash interrupted, and verifies every byte that counts.
 
-use super::format::{FIRST_RECORD, Field};
+use super::format::{FIRST_RECORD, Field, Phase};
 use super::{Barrier, Damage, Meter, Pool, Pools};
 use nibble_layout::Offset;
-use nibble_layout::record::{Expiry, Extent, Record};
+use nibble_layout::record::{Expiry, Extent, Meta, Record};
 use std::ops::Range;
 
 /// What a segment holds.
@@ -92,6 +92,7 @@ impl Pools {
                 Field::Boundary => {
                     (lowest..=value(Field::Blocks).unwrap_or(mapped)).contains(&found)
                 }
+                Field::Phase => found as u64 <= Phase::DECIDED,
                 _ => true,
             });
             if is_sound {
@@ -126,10 +127,13 @@ impl Pools {
         self.fence(barrier);
 
         survey.redone = self.redo_journals();
-        if self.field(&self.members[0], Field::Clearing) != Some(0) {
-            self.clear(self.segments());
-            survey.redone += 1;
+        let phase = self.field(&self.members[0], Field::Phase).unwrap_or(Phase::IDLE);
+        match phase {
+            Phase::IDLE => {}
+            Phase::CLEARING => self.clear(self.segments()),
+            _ => self.settle_marks(self.segments(), phase == Phase::DECIDED),
         }
+        survey.redone += usize::from(phase != Phase::IDLE);
         for pool in &self.members {
             match self.redo_slide(pool) {
                 Some(redone) => survey.redone += usize::from(redone),
@@ -226,13 +230,13 @@ impl Pools {
         Some(extent)
     }
 
-    /// The key, expiry and value of a record that the survey found sound. No one may write the pools
+    /// The key, expiry, flags and value of a record that the survey found sound. No one may write the pools
     /// while they are borrowed.
-    pub fn contents(&self, record: Record) -> (&[u8], Expiry, &[u8]) {
+    pub fn contents(&self, record: Record) -> (&[u8], Meta, &[u8]) {
         let sound = "the record was verified";
         // SAFETY: as the caller says.
         let [key, value] = [record.key(), record.value(self.log).expect(sound)]
             .map(|(at, len)| unsafe { self.log.slice(at, len) });
-        (key, record.expiry(self.log).expect(sound), value)
+        (key, record.meta(self.log).expect(sound), value)
     }
 }

@@ -2,9 +2,8 @@
 
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nix::errno::Errno;
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
+use nix::sys::socket::{UnixAddr, getsockname, getsockopt, sockopt::PeerCredentials};
+use std::os::fd::{AsFd, AsRawFd};
 
 /// The users and groups whose connections cannot write.
 #[derive(Clone, Debug, Default)]
@@ -19,9 +18,11 @@ impl Readers {
     }
 
     /// Whether the process that connected was one of them, as the kernel noted at that moment.
-    pub fn include(&self, socket: &UnixStream) -> Result<bool> {
+    pub fn include(&self, socket: &impl AsFd) -> Result<bool> {
         let failed = |cause| Error::os("find out who has connected", cause);
-        if self.is_empty() {
+        let socket = &socket.as_fd();
+        // Over TCP, the kernel knows no user.
+        if self.is_empty() || getsockname::<UnixAddr>(socket.as_raw_fd()).is_err() {
             return Ok(false);
         }
         let peer = getsockopt(socket, PeerCredentials).map_err(failed)?;
@@ -44,7 +45,7 @@ pub(super) fn denial() -> Error {
     )
 }
 
-fn peer_groups(socket: &UnixStream) -> nix::Result<Vec<u32>> {
+fn peer_groups(socket: &impl AsRawFd) -> nix::Result<Vec<u32>> {
     let mut groups = vec![0u32; 64];
     loop {
         let mut len = size_of_val(&groups[..]) as libc::socklen_t;

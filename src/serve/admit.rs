@@ -2,6 +2,7 @@
 
 use super::access::Readers;
 use super::connection::Connection;
+use super::doors::{self, Arrival, Door};
 use super::shared::ChannelMemory;
 use super::{Daemon, Settings, system};
 use crate::store::{Charge, Progress, Term, random};
@@ -10,29 +11,23 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::wire::welcome::{Part, Role, Welcome};
 use nibble_numa::{Region, SocketId, loan, reopen_read_only};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use std::cell::Cell;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 /// The rings of a client that comes when memory is short. They are slower, and do all the same.
 const SMALL_RINGS: RingSizes = RingSizes { requests: 16 << 10, replies: 8 << 10 };
-/// Refusals are logged no more often than this.
-const WARNING_PERIOD: Duration = Duration::from_secs(1);
 /// What a connection takes on the heap.
 const BUFFERS: usize = 12 << 10;
 
-pub(super) struct Door {
+pub(super) struct Gate {
     daemon: Arc<Daemon>,
     instance: u64,
     shared: Vec<(Part, OwnedFd)>,
     rings: RingSizes,
     max_clients: u64,
     readers: Readers,
-    /// When a refusal was last logged.
-    warned: Cell<Option<Instant>>,
 }
 
 fn part(role: Role, region: &Region) -> Part {
@@ -46,7 +41,7 @@ fn client_limit(wanted: u64, own: u64) -> u64 {
     (files.saturating_sub(64 + own).saturating_mul(7) / 16).min(wanted)
 }
 
-impl Door {
+impl Gate {
     pub fn new(daemon: Arc<Daemon>, settings: &Settings) -> Result<Self> {
         let (memory, budget) =
             (&daemon.engine.logs.memory, daemon.engine.logs.plan.budget as usize);
@@ -81,8 +76,8 @@ impl Door {
             settings.max_clients,
             memory.pools().map_or(0, |pools| 3 * pools.members.len() as u64),
         );
-        let (readers, warned) = (settings.readers.clone(), Cell::new(None));
-        Ok(Self { daemon, instance: random(), shared, rings, max_clients, readers, warned })
+        let readers = settings.readers.clone();
+        Ok(Self { daemon, instance: random(), shared, rings, max_clients, readers })
     }
 
     pub fn admit(&self, socket: UnixStream) {
@@ -93,10 +88,7 @@ impl Door {
         let (is_reader, (memory, rings, charge)) = match prepared {
             Ok(prepared) => prepared,
             Err(error) => {
-                if self.warned.get().is_none_or(|last| last.elapsed() >= WARNING_PERIOD) {
-                    tracing::warn!("refused a client: {error}");
-                    self.warned.set(Some(Instant::now()));
-                }
+                self.daemon.warn_rarely(format_args!("refused a client: {error}"));
                 let _ = system::send(&socket, &Welcome::refusal(&error), &[]);
                 return;
             }
@@ -116,7 +108,30 @@ impl Door {
         }
     }
 
-    fn prepare(&self, is_reader: bool) -> Result<(ChannelMemory, RingSizes, Charge)> {
+    /// Lets in a client of a wire protocol, and hands it to an event loop.
+    pub fn admit_at(&self, door: Door, socket: OwnedFd) {
+        let admitted = self.readers.include(&socket).and_then(|is_reader| {
+            self.check_limits(is_reader)?;
+            Ok((is_reader, self.charge(doors::CONNECTION_BYTES)?))
+        });
+        match admitted {
+            Ok((is_reader, charge)) => {
+                let idlest = self.daemon.loops.iter().min_by_key(|mailbox| mailbox.load());
+                let arrival = Arrival::new(&self.daemon.engine, door, socket, charge, is_reader);
+                idlest.expect("an open door has a loop").deliver(arrival);
+            }
+            Err(error) => {
+                self.daemon.warn_rarely(format_args!("refused a client: {error}"));
+                let _ = system::send(&socket, door.refusal(&error).as_bytes(), &[]);
+            }
+        }
+    }
+
+    pub fn max_clients(&self) -> u64 {
+        self.max_clients
+    }
+
+    fn check_limits(&self, is_reader: bool) -> Result<()> {
         let (logs, limit) = (&self.daemon.engine.logs, self.max_clients);
         if self.daemon.engine.clients.load(Relaxed) >= limit {
             return Err(Error::new(
@@ -131,20 +146,27 @@ impl Door {
             let message = "connections have an eighth of the memory, which is the limit for read-only users; close some, or raise --memory";
             return Err(Error::new(ErrorKind::Limit, message));
         }
+        Ok(())
+    }
+
+    /// Takes what a connection cannot do without, and waits for it if it must.
+    fn charge(&self, bytes: usize) -> Result<Charge> {
+        let logs = &self.daemon.engine.logs;
+        let charge = Progress::default()
+            .block_on(|progress| Charge::new(logs, bytes, Term::Connection, progress));
+        let message = "the store is full, and has no memory for another connection; close one, delete keys, or raise --memory";
+        charge.map_err(|_| Error::new(ErrorKind::Limit, message))
+    }
+
+    fn prepare(&self, is_reader: bool) -> Result<(ChannelMemory, RingSizes, Charge)> {
+        self.check_limits(is_reader)?;
+        let logs = &self.daemon.engine.logs;
         let modest = logs.headroom.connection_bytes() < logs.plan.budget / 32;
-        let (rings, charge) = match modest
-            .then(|| Charge::if_spare(logs, self.rings.total() + BUFFERS))
-            .flatten()
-        {
-            Some(charge) => (self.rings, charge),
-            None => {
-                let charge = Progress::default().block_on(|progress| {
-                    Charge::new(logs, SMALL_RINGS.total() + BUFFERS, Term::Connection, progress)
-                });
-                let message = "the store is full, and has no memory for another connection; close one, delete keys, or raise --memory";
-                (SMALL_RINGS, charge.map_err(|_| Error::new(ErrorKind::Limit, message))?)
-            }
-        };
+        let (rings, charge) =
+            match modest.then(|| Charge::if_spare(logs, self.rings.total() + BUFFERS)).flatten() {
+                Some(charge) => (self.rings, charge),
+                None => (SMALL_RINGS, self.charge(SMALL_RINGS.total() + BUFFERS)?),
+            };
         Ok((ChannelMemory::new(rings)?, rings, charge))
     }
 }

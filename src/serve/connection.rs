@@ -2,6 +2,7 @@
 //!
 //! The client can write its rings at any moment, so a chunk is copied out before it is looked at.
 
+use super::mailbox::Alarm;
 use super::outbox::Outbox;
 use super::shared::ChannelMemory;
 use super::upload::Upload;
@@ -15,9 +16,8 @@ use nibble_numa::{CoreId, SocketId, Stamp};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
-use std::task::{Wake, Waker};
+use std::task::Waker;
 use std::time::Instant;
 
 /// How many requests are decoded at a time.
@@ -47,20 +47,6 @@ enum State {
     Parked,
     /// Another thread.
     Busy,
-}
-
-/// Tells a parked connection to try again, and wakes its worker.
-struct Alarm {
-    rung: AtomicBool,
-    bell: Waker,
-}
-
-impl Wake for Alarm {
-    fn wake(self: Arc<Self>) {
-        if !self.rung.swap(true, SeqCst) {
-            self.bell.wake_by_ref();
-        }
-    }
 }
 
 /// Buffers that a worker lends to each connection in turn.
@@ -124,7 +110,7 @@ impl Connection {
             progress,
             group: GROUP,
             state: State::Reading,
-            alarm: Arc::new(Alarm { rung: AtomicBool::new(false), bell: Waker::noop().clone() }),
+            alarm: Alarm::new(Waker::noop().clone(), false),
             last_active,
             was_active: false,
             cpu,
@@ -136,7 +122,7 @@ impl Connection {
 
     /// Has the store ring `bell` when a parked request may go on.
     pub fn answer_to(&mut self, bell: Waker) {
-        self.alarm = Arc::new(Alarm { rung: AtomicBool::new(true), bell });
+        self.alarm = Alarm::new(bell, true);
         self.progress.set_waker(self.alarm.clone().into());
     }
 

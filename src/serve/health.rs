@@ -12,10 +12,22 @@ use std::time::Duration;
 const STATUS_PERIOD: Duration = Duration::from_secs(5);
 
 impl Daemon {
-    /// Asks each worker for a sign of life. Returns one that has owed it for `patience` or more.
-    pub(super) fn stuck_worker(&self, patience: Duration) -> Option<usize> {
-        let silences: Vec<_> = self.mailboxes.iter().map(|mailbox| mailbox.poke()).collect();
-        silences.iter().position(|silence| silence.is_some_and(|silence| silence >= patience))
+    /// Asks each worker and event loop for a sign of life. Names one that has owed it for `patience`
+    /// or more.
+    pub(super) fn stuck_worker(&self, patience: Duration) -> Option<String> {
+        let workers = self.mailboxes.iter().map(|mailbox| ("worker", mailbox.id, mailbox.poke()));
+        let loops = self.loops.iter().map(|mailbox| ("event loop", mailbox.id, mailbox.poke()));
+        let silences: Vec<_> = workers.chain(loops).collect();
+        let stuck = silences
+            .iter()
+            .find(|(.., silence)| silence.is_some_and(|silence| silence >= patience));
+        stuck.map(|(kind, id, _)| format!("{kind} {id}"))
+    }
+
+    /// Whether all have given the sign that was asked for.
+    pub(super) fn all_have_answered(&self) -> bool {
+        self.mailboxes.iter().all(|mailbox| mailbox.has_answered())
+            && self.loops.iter().all(|mailbox| mailbox.has_answered())
     }
 
     pub(super) fn status_line(&self) -> String {
@@ -35,18 +47,18 @@ pub(super) fn watch(daemon: Arc<Daemon>) -> Result<Option<Ticker>> {
     let period = timeout.map_or(STATUS_PERIOD, |timeout| (timeout / 4).min(STATUS_PERIOD));
     let chore = move || {
         let stuck = daemon.stuck_worker(period / 2);
-        match stuck {
+        match &stuck {
             // Counting takes locks, which a stuck worker may hold.
-            Some(worker) => systemd::notify(&[NotifyState::Status(&format!(
-                "worker {worker} makes no progress"
-            ))]),
+            Some(worker) => {
+                systemd::notify(&[NotifyState::Status(&format!("{worker} makes no progress"))])
+            }
             None => systemd::notify(&[
                 NotifyState::Watchdog,
                 NotifyState::Status(&daemon.status_line()),
             ]),
         }
-        if let Some(worker) = stuck.filter(|_| was_stuck.is_none()) {
-            tracing::error!("worker {worker} makes no progress");
+        if let Some(worker) = stuck.as_ref().filter(|_| was_stuck.is_none()) {
+            tracing::error!("{worker} makes no progress");
         }
         was_stuck = stuck;
     };

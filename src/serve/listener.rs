@@ -67,6 +67,8 @@ impl Listener {
             Address::Tcp(address) => {
                 let socket = TcpListener::bind(address)
                     .map_err(|cause| Error::os(format!("listen on {address}"), cause))?;
+                // The standard library's backlog is too short for a fleet that reconnects at once.
+                let _ = socket::listen(&socket, Backlog::MAXCONN);
                 Self::adopt(socket.into())
             }
         }
@@ -85,12 +87,7 @@ impl Listener {
 
     /// Where it listens.
     pub fn address(&self) -> Option<Address> {
-        let found: SockaddrStorage = socket::getsockname(self.socket.as_raw_fd()).ok()?;
-        let unix = found
-            .as_unix_addr()
-            .map(|unix| Address::Unix(unix.path().unwrap_or(Path::new("")).into()));
-        let v4 = found.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
-        unix.or(v4.or(found.as_sockaddr_in6().map(|&v6| v6.into())).map(Address::Tcp))
+        Address::of(&socket::getsockname(self.socket.as_raw_fd()).ok()?)
     }
 
     pub fn bind(path: &Path, Ownership { mode, group }: Ownership) -> Result<Self> {
@@ -112,7 +109,7 @@ impl Listener {
             match new_socket().and_then(|probe| socket::connect(probe.as_raw_fd(), &address)) {
                 Ok(()) | Err(Errno::EAGAIN) => {
                     return Err(refuse(
-                        "another daemon is already running there; stop it, or pass another --socket",
+                        "another daemon is already running there; stop it, or choose another path",
                     ));
                 }
                 Err(Errno::ECONNREFUSED) => fs::remove_file(path).map_err(failed)?,
@@ -149,6 +146,21 @@ impl Listener {
             }
         }
         None
+    }
+}
+
+impl Address {
+    pub(super) fn of(found: &SockaddrStorage) -> Option<Self> {
+        let unix = found
+            .as_unix_addr()
+            .map(|unix| Self::Unix(unix.path().unwrap_or(Path::new("")).into()));
+        let v4 = found.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
+        unix.or(v4.or(found.as_sockaddr_in6().map(|&v6| v6.into())).map(Self::Tcp))
+    }
+
+    /// Whether other hosts may be able to reach it.
+    pub(super) fn is_beyond_loopback(&self) -> bool {
+        matches!(self, Self::Tcp(address) if !address.ip().to_canonical().is_loopback())
     }
 }
 

@@ -1,28 +1,49 @@
-//! How other threads hand a worker connections, wake it, and ask whether it lives.
+//! How other threads hand a worker or an event loop connections, wake it, and ask whether it lives.
 
-use super::connection::Connection;
 use nibble_layout::error::{Error, Result};
 use nibble_numa::SocketId;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::task::Wake;
+use std::task::{Wake, Waker};
 use std::time::{Duration, Instant};
 
-pub(super) struct Mailbox {
+pub(super) const BELL: u64 = u64::MAX;
+
+/// Tells a parked connection to try again, and wakes its thread.
+pub(super) struct Alarm {
+    pub rung: AtomicBool,
+    bell: Waker,
+}
+
+impl Alarm {
+    pub fn new(bell: Waker, rung: bool) -> Arc<Self> {
+        Arc::new(Self { rung: rung.into(), bell })
+    }
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        if !self.rung.swap(true, SeqCst) {
+            self.bell.wake_by_ref();
+        }
+    }
+}
+
+pub(super) struct Mailbox<T> {
     pub id: usize,
     pub socket: SocketId,
-    pub bell: EventFd,
-    #[allow(clippy::vec_box, reason = "connections are large, and are swapped about")]
-    pub arrivals: Mutex<Vec<Box<Connection>>>,
-    pub has_arrivals: std::sync::atomic::AtomicBool,
+    bell: EventFd,
+    arrivals: Mutex<Vec<T>>,
+    pub has_arrivals: AtomicBool,
     pub load: AtomicUsize,
     /// Since when it has owed a sign of life.
     poked: Mutex<Option<Instant>>,
 }
 
-impl Mailbox {
+impl<T> Mailbox<T> {
     pub fn new(id: usize, socket: SocketId) -> Result<Arc<Self>> {
         let bell = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
         let bell = bell.map_err(|cause| Error::os("create an eventfd", cause))?;
@@ -35,14 +56,37 @@ impl Mailbox {
         self.load.load(Relaxed)
     }
 
-    pub fn deliver(&self, connection: Box<Connection>) {
+    pub fn deliver(&self, connection: T) {
         self.load.fetch_add(1, Relaxed);
         self.arrivals.lock().expect("no holder panics").push(connection);
         self.has_arrivals.store(true, SeqCst);
         self.ring();
     }
 
-    pub fn poked(&self) -> MutexGuard<'_, Option<Instant>> {
+    /// The connections that were delivered since the last call.
+    pub fn collect(&self) -> Vec<T> {
+        match self.has_arrivals.swap(false, SeqCst) {
+            true => std::mem::take(&mut *self.arrivals.lock().expect("no holder panics")),
+            false => Vec::new(),
+        }
+    }
+
+    /// An epoll set that reports the bell as [`BELL`].
+    pub fn epoll(&self) -> Result<Epoll> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC);
+        let watch = |epoll: Epoll| {
+            epoll.add(&self.bell, EpollEvent::new(EpollFlags::EPOLLIN, BELL)).map(|()| epoll)
+        };
+        epoll.and_then(watch).map_err(|cause| Error::os("create an epoll set", cause))
+    }
+
+    /// Silences the bell, and gives a sign of life.
+    pub fn answer(&self) {
+        let _ = self.bell.read();
+        *self.poked() = None;
+    }
+
+    fn poked(&self) -> MutexGuard<'_, Option<Instant>> {
         self.poked.lock().expect("no holder panics")
     }
 
@@ -65,7 +109,7 @@ impl Mailbox {
     }
 }
 
-impl Wake for Mailbox {
+impl<T> Wake for Mailbox<T> {
     fn wake(self: Arc<Self>) {
         self.ring();
     }

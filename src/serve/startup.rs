@@ -35,6 +35,16 @@ pub(crate) fn place_workers(
     workers.take(MAX_WORKERS).collect()
 }
 
+/// The socket of each event loop: one for each core, as far as the budget allows.
+pub(super) fn place_loops(topology: &Topology, each: Option<usize>, budget: u64) -> Vec<SocketId> {
+    let sockets = topology.sockets();
+    let affordable = (budget / 64 / THREAD_BYTES) as usize / sockets.len();
+    let count = |id: usize| each.unwrap_or(sockets[id].cores.len().min(affordable)).max(1);
+    // The sockets take turns, so that a few connections spread over all of them.
+    let turn = |turn| (0..sockets.len()).filter(move |&id| turn < count(id)).map(SocketId);
+    (0..(0..sockets.len()).map(count).max().unwrap_or(1)).flat_map(turn).collect()
+}
+
 /// What to say if the control group allows less than `budget`.
 pub(crate) fn cgroup_warning(budget: u64) -> Option<String> {
     let (budget, limit) =

@@ -5,7 +5,6 @@ use nix::sys::signal::SigSet;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use std::io::IoSlice;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::os::unix::net::UnixStream;
 
 /// Wakes a client that sleeps on its futex.
 pub(super) fn wake(sleeper: &Sleeper) {
@@ -16,7 +15,7 @@ pub(super) fn wake(sleeper: &Sleeper) {
 
 /// Sends a short message with descriptors, and never waits.
 pub(super) fn send(
-    socket: &UnixStream,
+    socket: &impl AsRawFd,
     message: &[u8],
     files: &[BorrowedFd<'_>],
 ) -> nix::Result<()> {

@@ -56,7 +56,11 @@ impl Passed {
     }
 
     pub fn take(&mut self, name: &str) -> Option<OwnedFd> {
-        self.0.extract_if(.., |(known, _)| known == name).last().map(|(_, file)| file)
+        self.take_all(name).pop()
+    }
+
+    pub fn take_all(&mut self, name: &str) -> Vec<OwnedFd> {
+        self.0.extract_if(.., |(known, _)| known == name).map(|(_, file)| file).collect()
     }
 
     /// Those that no one has asked for by name.

@@ -1,15 +1,15 @@
 //! A thread that serves rings on one socket: it spins while there is traffic, and then sleeps.
 
 use super::connection::{Connection, Scratch, Turn};
-use super::mailbox::Mailbox;
+use super::mailbox::{BELL, Mailbox};
 use super::pacing::Pacing;
 use super::{Daemon, system};
-use nibble_layout::error::{Error, Result};
+use nibble_layout::error::Result;
 use nibble_layout::status::WorkerStatus;
 use nibble_layout::sync::Backoff;
 use nibble_numa::{CoreId, SocketId};
 use nix::errno::Errno;
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::socket::{MsgFlags, recv};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
@@ -31,11 +31,10 @@ const COLD_POLLS_AFTER_LONG: usize = 256;
 const SOCKET_PERIOD: Duration = Duration::from_millis(1);
 /// How often it looks for stalled transfers, while there are any transfers.
 const STALL_PERIOD: Duration = Duration::from_millis(250);
-const MAILBOX: u64 = u64::MAX;
 
 pub(super) struct Worker {
     daemon: Arc<Daemon>,
-    mailbox: Arc<Mailbox>,
+    mailbox: Arc<Mailbox<Box<Connection>>>,
     /// The log that takes the large values of its clients.
     log: SocketId,
     epoll: Epoll,
@@ -58,13 +57,7 @@ pub(super) struct Worker {
 impl Worker {
     pub fn new(daemon: Arc<Daemon>, id: usize) -> Result<Self> {
         let mailbox = daemon.mailboxes[id].clone();
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)
-            .and_then(|epoll| {
-                epoll
-                    .add(&mailbox.bell, EpollEvent::new(EpollFlags::EPOLLIN, MAILBOX))
-                    .map(|()| epoll)
-            })
-            .map_err(|cause| Error::os("create an epoll set", cause))?;
+        let epoll = mailbox.epoll()?;
         let (logs, socket) = (&daemon.engine.logs, mailbox.socket);
         let cores = &logs.topology.sockets()[socket.0].cores;
         let (log, cores) = (logs.head(logs.head_of(cores[id % cores.len()])).socket, cores.len());
@@ -280,9 +273,8 @@ impl Worker {
         let mut events = [EpollEvent::empty(); 64];
         let ready = self.epoll.wait(&mut events, timeout).unwrap_or(0);
         for token in events[..ready].iter().map(EpollEvent::data) {
-            if token == MAILBOX {
-                let _ = self.mailbox.bell.read();
-                *self.mailbox.poked() = None;
+            if token == BELL {
+                self.mailbox.answer();
             } else if !matches!(
                 recv(token as RawFd, &mut [0; 256], MsgFlags::MSG_DONTWAIT),
                 Ok(1..) | Err(Errno::EAGAIN | Errno::EINTR)
@@ -290,11 +282,7 @@ impl Worker {
                 self.find(token as RawFd).map(|nth| self.remove(nth));
             }
         }
-        if self.mailbox.has_arrivals.swap(false, SeqCst) {
-            let arrivals =
-                std::mem::take(&mut *self.mailbox.arrivals.lock().expect("no holder panics"));
-            arrivals.into_iter().for_each(|connection| self.adopt(connection));
-        }
+        self.mailbox.collect().into_iter().for_each(|connection| self.adopt(connection));
         self.last_sockets = Instant::now();
         if self.last_sockets - self.last_stalls >= STALL_PERIOD {
             self.last_stalls = self.last_sockets;

@@ -9,7 +9,7 @@ use nibble_layout::Offset;
 use nibble_layout::bytes::SharedBytes;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
-use nibble_layout::record::{Expiry, Extent, Header, Record};
+use nibble_layout::record::{Expiry, Extent, Header, Meta, Record};
 use nibble_layout::wire::request::{Code, Request};
 use nibble_numa::SocketId;
 use std::ops::Range;
@@ -45,22 +45,18 @@ fn request(image: &Image, record: Record) -> Request<'_> {
     // SAFETY: no one writes the memory, and a segment or extent is given back after its last use.
     let [key, value] = [record.key(), record.value(log).unwrap_or_default()]
         .map(|(at, len)| unsafe { log.slice(at, len) });
-    let expiry = record.expiry(log).filter(|&expiry| expiry != Expiry::NEVER);
-    Request {
-        number: expiry.map(|at| at.0.saturating_sub(Expiry::now().0)),
-        ..Request::with_value(Code::Put, key, value)
-    }
+    Request::with_value(Code::Put, key, value).with_meta(record.meta(log).unwrap_or(Meta::NONE))
 }
 
 /// No less than what a put takes on average, with its share of what is left at the end of a segment.
-fn cost(plan: &Plan, Request { key, value, number, .. }: Request<'_>) -> u64 {
-    let expiry = number.map_or(Expiry::NEVER, Expiry);
+fn cost(plan: &Plan, Request { key, value, number, flags, .. }: Request<'_>) -> u64 {
+    let meta = Meta { expiry: number.map_or(Expiry::NEVER, Expiry), flags };
     let (header, pages) = match value.len() > plan.inline_max {
         true => (
-            Header::indirect(key.len(), Extent::ENCODED, expiry),
+            Header::indirect(key.len(), Extent::ENCODED, meta),
             value.len().next_multiple_of(plan.page),
         ),
-        false => (Header::inline(key.len(), value.len(), expiry), 0),
+        false => (Header::inline(key.len(), value.len(), meta), 0),
     };
     let span = plan.span(header.size());
     (pages + span + span * span / (plan.segment - span)) as u64 + SLOT_BYTES

@@ -62,6 +62,23 @@ pub(super) struct Growth {
     pub rebuilds: AtomicUsize,
 }
 
+/// The whole index, with no writer in it and no change of size under way.
+pub(super) struct Standstill<'a> {
+    pub partitions: Vec<Frozen<'a>>,
+    history: MutexGuard<'a, History>,
+}
+
+impl Standstill<'_> {
+    /// Has the index shrink later, even if it never knew of the keys that are going now.
+    pub fn note_emptying(&mut self) {
+        self.history.resized_at = self.history.resized_at.max(1);
+    }
+}
+
+fn colliding() -> Halt {
+    Error::new(ErrorKind::Full, "too many keys have the same hash; use --hash sip").into()
+}
+
 impl Engine {
     pub(super) fn rows(&self) -> usize {
         // Pairs with the release in `add_rows`.
@@ -277,27 +294,57 @@ impl Engine {
         if self.grow_if_worthwhile(rows) || can_do_without() && displace(DEEP) {
             return Ok(());
         }
-        // Only keys made to collide crowd a large index that is mostly empty. Growth cannot help.
-        if self.load() < 0.25 && rows > 64 {
-            let colliding = || {
-                Error::new(ErrorKind::Full, "too many keys have the same hash; use --hash sip")
-                    .into()
-            };
+        if self.is_sparse(0) {
             // The keys may have been cleared since the last search.
             return displace(DEEP).then_some(()).ok_or_else(colliding);
         }
+        match self.grow_or_wait(rows, progress) {
+            Err(Halt::Failed(_)) if displace(DEEP) => Ok(()),
+            grown => grown,
+        }
+    }
+
+    /// Makes room for `count` keys that must go in together, of which the one with `hash` found none.
+    pub(super) fn make_slots(
+        &self,
+        count: usize,
+        hash: Hash,
+        progress: &mut Progress,
+    ) -> Result<(), Halt> {
+        let partition = self.image().index().partition_of(hash);
+        let lagged =
+            self.rows_of(partition) < self.rows() && self.spread(partition).ok_or(Halt::Busy)?;
+        if !lagged && self.is_sparse(count) {
+            return Err(colliding());
+        } else if !lagged {
+            self.grow_or_wait(self.rows(), progress)?;
+        }
+        if count > DEEP {
+            // Or else it would start over for each step of growth, and for each partition.
+            while self.rows()
+                < self.rows_for((self.total(Count::Keys) + count as u64) as f64, TIGHT_LOAD)
+            {
+                self.grow_or_wait(self.rows(), progress)?;
+            }
+            self.tend_index(|| true);
+        }
+        Ok(())
+    }
+
+    /// Only keys made to collide crowd a large index that is mostly empty, with `more` keys too.
+    fn is_sparse(&self, more: usize) -> bool {
+        self.load() + more as f64 / (self.index_slots() as f64) < 0.25 && self.rows() > 64
+    }
+
+    fn grow_or_wait(&self, seen: usize, progress: &mut Progress) -> Result<(), Halt> {
         let wait = |bytes| {
             progress.obtain(&self.logs.dram, Need::bytes(bytes), |charge| {
                 Ok(charge(bytes as u64).then_some(true))
             })
         };
-        match self.grow(rows, wait) {
-            Ok(false) | Err(Halt::Failed(_)) if displace(DEEP) => Ok(()),
-            Ok(false) => {
-                Err(Error::new(ErrorKind::Full, "the index has reached its largest size").into())
-            }
-            grown => grown.map(drop),
-        }
+        let largest =
+            || Error::new(ErrorKind::Full, "the index has reached its largest size").into();
+        self.grow(seen, wait)?.then_some(()).ok_or_else(largest)
     }
 
     /// Has a partition use all the rows. Returns whether its keys could be placed, which bad luck
@@ -389,20 +436,28 @@ impl Engine {
         }
     }
 
+    /// Shuts out all writers. The caller must not be pinned.
+    pub(super) fn stand_still(&self) -> Standstill<'_> {
+        let history = self.resizing();
+        Standstill {
+            partitions: self.partitions().map(|partition| self.freeze(partition)).collect(),
+            history,
+        }
+    }
+
     /// Removes all keys in one step: no reader sees some gone and, later, others still there.
     pub fn clear(&self) {
-        let mut history = self.resizing();
-        let mut frozen: Vec<_> =
-            self.partitions().map(|partition| self.freeze(partition)).collect();
-        frozen.iter_mut().for_each(Frozen::shut_out_readers);
-        frozen.iter_mut().for_each(Frozen::empty);
+        let mut frozen = self.stand_still();
+        frozen.partitions.iter_mut().for_each(Frozen::shut_out_readers);
+        frozen.partitions.iter_mut().for_each(Frozen::empty);
+        self.logs.tokens.forget_cas(&self.logs.dram);
         self.logs.kill_all();
         let guard = self.logs.epochs.pin();
         for count in [Count::Keys, Count::Payload] {
             guard.local().add(count, -(self.total(count) as i64));
         }
         guard.local().add(Count::Writes, 1);
-        history.resized_at = history.resized_at.max(1);
+        frozen.note_emptying();
         drop(frozen);
         self.logs.budget.new_round();
         self.logs.budget.wake_compactors();

@@ -1,14 +1,14 @@
 //! What each operation does to a locked key. Every way into the store ends here.
 
-use super::counters::Count;
 use super::entry::{Entry, Stall};
 use super::log::{Draft, HeadId, Logs, Pin};
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::limits;
-use nibble_layout::record::Expiry;
+use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::wire::reply::Answer;
 use nibble_layout::wire::request::{Code, Request};
 use nibble_numa::SocketId;
+use std::borrow::Cow;
 use std::sync::Arc;
 
 /// Where the replies to a batch go. Its methods are called under a key's lock, and must not wait.
@@ -29,6 +29,34 @@ pub(crate) trait Sink {
     /// Whether the batch must stop for now.
     fn is_full(&self) -> bool {
         false
+    }
+}
+
+/// Puts `bytes` in the place of the `cut` bytes at `at`. Zeroes fill a gap before them.
+#[derive(Clone, Copy)]
+pub(crate) struct Splice<'a> {
+    pub at: usize,
+    pub cut: usize,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Splice<'a> {
+    /// The length of the result, given the old one.
+    pub(super) fn len_after(&self, old: usize) -> usize {
+        self.at + self.bytes.len() + old.saturating_sub(self.at + self.cut)
+    }
+
+    /// Whether it changes bytes of a value of this length, and moves none.
+    pub(super) fn is_patch(&self, old: usize) -> bool {
+        self.cut == self.bytes.len() && self.at + self.cut <= old
+    }
+
+    /// What follows the first `at` bytes of `old`, or all of a shorter one, in the result.
+    fn rest(self, old: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+        static ZEROES: [u8; 16 << 10] = [0; 16 << 10];
+        let zeroes = (old.len()..self.at).step_by(ZEROES.len());
+        let zeroes = zeroes.map(move |from| &ZEROES[..ZEROES.len().min(self.at - from)]);
+        zeroes.chain([self.bytes, old.get(self.at + self.cut..).unwrap_or_default()])
     }
 }
 
@@ -54,22 +82,35 @@ impl Attempt<'_> {
     ) -> Result<(), Stall> {
         let present = entry.record().is_some();
         let expiry = || request.number.map_or(Expiry::NEVER, Expiry::after);
+        let meta = || Meta { expiry: expiry(), flags: request.flags };
         let as_expected = |entry: &Entry<'_, '_>| {
             request.expected.is_none_or(|expected| entry.value() == Some(expected))
         };
         let answer = match request.code {
-            Code::Put => self.put(entry, request.value, expiry())?,
-            Code::PutIfAbsent if !present => self.put(entry, request.value, expiry())?,
+            Code::Put => self.put(entry, request.value, meta())?,
+            Code::PutIfAbsent if !present => self.put(entry, request.value, meta())?,
             Code::Swap if present && as_expected(entry) => {
-                self.put(entry, request.value, entry.expiry())?
+                self.put(entry, request.value, Meta::expiring(entry.expiry()))?
             }
             Code::Delete if present && as_expected(entry) => {
-                entry.count(Count::Writes, 1);
+                entry.wrote();
                 Answer::Flag(entry.remove())
             }
             Code::Increment => self.increment(entry, request.number.unwrap_or(1) as i64)?,
-            Code::Append => self.append(entry, request.value)?,
-            Code::Expire if present => self.expire(entry, expiry())?,
+            Code::Append => {
+                let end = entry.value().map_or(0, <[u8]>::len);
+                Answer::Integer(self.splice(
+                    entry,
+                    Splice { at: end, cut: 0, bytes: request.value },
+                    entry.meta(),
+                )? as i64)
+            }
+            Code::Expire if present => {
+                self.expire(entry, expiry())?;
+                entry.wrote();
+                Answer::Flag(true)
+            }
+            Code::Flags if present => Answer::Integer(entry.meta().flags.into()),
             Code::Get | Code::View if present => return self.get(entry, request.code, sink),
             Code::TimeToLive if present => Answer::Integer(time_to_live(entry.expiry())),
             Code::Contains => Answer::Flag(present),
@@ -97,21 +138,21 @@ impl Attempt<'_> {
     }
 
     #[inline(always)]
-    fn put(
+    pub fn put(
         &mut self,
         entry: &mut Entry<'_, '_>,
         value: &[u8],
-        expiry: Expiry,
+        meta: Meta,
     ) -> Result<Answer<'static>, Stall> {
         if value.len() > self.logs.plan.inline_max {
             let staged = self.streamed.or(self.draft.as_ref()).ok_or(Stall::Stage)?;
-            entry.adopt(staged, expiry, self.head)?;
+            entry.adopt(staged, meta, self.head)?;
         } else if self.socket.is_some() && entry.socket() != self.socket {
-            self.put_elsewhere(entry, value, expiry)?;
+            self.put_elsewhere(entry, value, meta)?;
         } else {
-            entry.write(0, value, expiry, self.head)?;
+            entry.write(0, value, meta, self.head)?;
         }
-        entry.count(Count::Writes, 1);
+        entry.wrote();
         Ok(Answer::Flag(true))
     }
 
@@ -120,9 +161,9 @@ impl Attempt<'_> {
         &mut self,
         entry: &mut Entry<'_, '_>,
         value: &[u8],
-        expiry: Expiry,
+        meta: Meta,
     ) -> Result<(), Stall> {
-        entry.write_anew(0, value, expiry, self.head)
+        entry.write_anew(0, value, meta, self.head)
     }
 
     #[inline(never)]
@@ -132,45 +173,66 @@ impl Attempt<'_> {
         let old = entry.value().map_or(Some(0), parse_integer);
         let old = old.ok_or_else(|| refuse("the value is not a decimal 64-bit integer"))?;
         let new = old.checked_add(by).ok_or_else(|| refuse("the result would overflow 64 bits"))?;
-        self.put(entry, itoa::Buffer::new().format(new).as_bytes(), entry.expiry())?;
+        self.put(entry, itoa::Buffer::new().format(new).as_bytes(), entry.meta())?;
         Ok(Answer::Integer(new))
     }
 
+    /// Changes a part of the value, or of an empty one. Returns the new length.
     #[inline(never)]
-    fn append(&mut self, entry: &mut Entry<'_, '_>, more: &[u8]) -> Result<Answer<'static>, Stall> {
-        let old = entry.value().unwrap_or_default();
-        let (kept, len) = (old.len(), old.len() + more.len());
-        limits::check(0, len)?;
-        if len <= self.logs.plan.inline_max {
-            entry.write(kept, more, entry.expiry(), self.head)?;
-        } else if let Some(streamed) = self.streamed.filter(|_| kept == 0) {
-            entry.adopt(streamed, entry.expiry(), self.head)?;
-        } else if !entry.extend_extent(more, self.head)? {
-            // What an earlier try left in a draft may be out of date.
-            let draft = self.draft.as_mut().filter(|draft| draft.extent().capacity as usize >= len);
-            let draft = draft.ok_or(Stall::Draft(len))?;
-            draft.rewind();
-            draft.fill(entry.value().unwrap_or_default())?;
-            draft.fill(more)?;
-            entry.adopt(draft, entry.expiry(), self.head)?;
-        }
-        entry.count(Count::Writes, 1);
-        Ok(Answer::Integer(len as i64))
-    }
-
-    #[inline(never)]
-    fn expire(
+    pub fn splice(
         &mut self,
         entry: &mut Entry<'_, '_>,
-        expiry: Expiry,
-    ) -> Result<Answer<'static>, Stall> {
+        splice: Splice<'_>,
+        meta: Meta,
+    ) -> Result<usize, Stall> {
+        let (old, inline_max) = (entry.value().unwrap_or_default(), self.logs.plan.inline_max);
+        let (keep, len) = (splice.at.min(old.len()), splice.len_after(old.len()));
+        limits::check(0, len)?;
+        let (only_adds, keeps_meta) = (keep == old.len(), meta == entry.meta());
+        if splice.is_patch(old.len()) && keeps_meta && entry.can_patch() {
+            entry.patch(splice.at, splice.bytes);
+            entry.wrote();
+            return Ok(len);
+        }
+        let rest = match splice.at == old.len() {
+            true => Some(Cow::from(splice.bytes)),
+            false => {
+                (len - keep <= inline_max).then(|| Vec::from_iter(splice.rest(old)).concat().into())
+            }
+        };
+        match (rest, self.streamed) {
+            (Some(rest), _) if len <= inline_max => entry.write(keep, &rest, meta, self.head)?,
+            (_, Some(streamed)) if len == splice.bytes.len() => {
+                entry.adopt(streamed, meta, self.head)?
+            }
+            (Some(rest), _)
+                if only_adds && keeps_meta && entry.extend_extent(&rest, self.head)? => {}
+            _ => {
+                // What an earlier try left in a draft may be out of date.
+                let draft =
+                    self.draft.as_mut().filter(|draft| draft.extent().capacity as usize >= len);
+                let (draft, old) =
+                    (draft.ok_or(Stall::Draft(len))?, entry.value().unwrap_or_default());
+                draft.rewind();
+                [&old[..keep]]
+                    .into_iter()
+                    .chain(splice.rest(old))
+                    .try_for_each(|part| draft.fill(part))?;
+                entry.adopt(draft, meta, self.head)?;
+            }
+        }
+        entry.wrote();
+        Ok(len)
+    }
+
+    /// Changes when a key that is present expires.
+    #[inline(never)]
+    pub fn expire(&mut self, entry: &mut Entry<'_, '_>, expiry: Expiry) -> Result<(), Stall> {
         if expiry.has_passed() {
             entry.remove();
-        } else {
-            entry.set_expiry(expiry, self.head)?;
+            return Ok(());
         }
-        entry.count(Count::Writes, 1);
-        Ok(Answer::Flag(true))
+        entry.set_meta(Meta { expiry, ..entry.meta() }, self.head)
     }
 }
 
@@ -182,7 +244,7 @@ fn time_to_live(expiry: Expiry) -> i64 {
 }
 
 /// Reads a number only if an increment would write it just so: no `+`, spaces or leading zeroes.
-fn parse_integer(value: &[u8]) -> Option<i64> {
+pub(crate) fn parse_integer(value: &[u8]) -> Option<i64> {
     let number = str::from_utf8(value.get(..21).unwrap_or(value)).ok()?.parse().ok()?;
     (itoa::Buffer::new().format(number).as_bytes() == value).then_some(number)
 }

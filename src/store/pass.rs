@@ -115,14 +115,13 @@ impl Hand {
         match treatment {
             Treatment::Sweep => usage.note_expiry(entry.expiry().0),
             Treatment::Keep | Treatment::EvictUnused if used || treatment == Treatment::Keep => {
-                entry.relocate(entry.expiry(), survivors)?;
+                entry.relocate(entry.meta(), survivors)?;
                 if used && treatment == Treatment::Keep {
                     entry.touch();
                 }
             }
             // Outside a pass the reserve must not be touched, so this works only while there is room.
-            Treatment::EvictExtent if used && entry.relocate(entry.expiry(), survivors).is_ok() => {
-            }
+            Treatment::EvictExtent if used && entry.relocate(entry.meta(), survivors).is_ok() => {}
             _ => {
                 entry.remove();
                 entry.count(Count::Evicted, 1);

@@ -177,7 +177,8 @@ impl Plan {
         // Open heads are half empty on average, so together they get a small part of the budget.
         let most_heads = geometry.map_or(usize::MAX, |geometry| geometry.journals - 1);
         let heads_each = (log_budget as usize / 32 / segment / sites.len()).min(most_heads);
-        let place_bits = (segment_space * sites.len()).next_power_of_two().ilog2();
+        // The highest place is never a record's: it marks a slot that is set aside.
+        let place_bits = (segment_space * sites.len() + 1).next_power_of_two().ilog2();
 
         // Many partitions keep each rebuild short, and few keep them evenly filled. An odd count
         // spreads the buckets of one over the sets of the cache.

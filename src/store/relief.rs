@@ -2,11 +2,10 @@
 
 use super::Engine;
 use super::defragment::Piece;
-use super::entry::Stall;
-use super::log::{Draft, HeadId};
+use super::entry::{Lack, Provisions, Stall};
+use super::log::{Draft, HeadId, Spare};
 use super::space::{Halt, Need, Progress};
 use nibble_layout::limits::MAX_VALUE_LEN;
-use nibble_layout::wire::request::Request;
 use nibble_numa::SocketId;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,16 +15,17 @@ impl Engine {
     pub(super) fn relieve(
         &self,
         stall: Stall,
-        request: &Request<'_>,
+        (key, value): (&[u8], &[u8]),
         head: HeadId,
         progress: &mut Progress,
     ) -> Result<(), Halt> {
-        let (socket, value) = (self.logs.head(head).socket, request.value);
+        let socket = self.logs.head(head).socket;
         match stall {
-            Stall::Frozen | Stall::Global => return Err(Halt::Busy),
+            Stall::Frozen | Stall::Later | Stall::Global => return Err(Halt::Busy),
+            Stall::Memory(_) | Stall::Lacks(_) => unreachable!("a session sees to these"),
             Stall::Failed(error) => return Err(error.into()),
             Stall::Crowded => self.counting_stalls(socket, progress, |progress| {
-                self.make_slot(self.image().hash(request.key), progress)
+                self.make_slot(self.image().hash(key), progress)
             })?,
             Stall::Head(span) => {
                 progress.borrowed = self.counting_stalls(socket, progress, |progress| {
@@ -55,6 +55,51 @@ impl Engine {
             }
         }
         Ok(())
+    }
+
+    /// Gets a transaction what it lacks. If that must wait, it keeps only its drafts.
+    pub(super) fn provide(
+        &self,
+        lack: Lack,
+        head: HeadId,
+        provisions: &mut Provisions,
+        progress: &mut Progress,
+    ) -> Result<(), Halt> {
+        let (socket, Provisions { drafts, spare }) = (self.logs.head(head).socket, provisions);
+        *spare = Spare::default();
+        match lack {
+            Lack::Slots(count, hash) => self.counting_stalls(socket, progress, |progress| {
+                self.make_slots(count, hash, progress)
+            }),
+            Lack::Drafts(lengths) => {
+                let fits =
+                    |(draft, len): &(&Draft, &usize)| draft.extent().capacity as usize >= **len;
+                drafts.truncate(drafts.iter().zip(&lengths).take_while(fits).count());
+                while let Some(&len) = lengths.get(drafts.len()) {
+                    progress.holds.drafts = drafts.len();
+                    drafts.push(self.draft(socket, len, progress)?);
+                }
+                progress.holds.drafts = drafts.len();
+                Ok(())
+            }
+            Lack::Segments(count) => self.counting_stalls(socket, progress, |progress| {
+                let need = Need::bytes(count * self.logs.plan.segment);
+                progress.obtain(&self.logs.budget, need, |charge| {
+                    Ok(charge(need.bytes).then_some(()))
+                })?;
+                let taken = Spare::new(&self.logs, socket, count)?;
+                if taken.len() < count {
+                    let stepped = self.defragment(Piece::Segment);
+                    return Err(self.after_defragmenting(
+                        stepped,
+                        self.logs.plan.segment,
+                        progress,
+                    ));
+                }
+                (*spare, progress.blocked_since) = (taken, None);
+                Ok(())
+            }),
+        }
     }
 
     /// Calls `obtain`, and counts against `socket` if that has the operation begin to wait.

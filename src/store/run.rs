@@ -95,9 +95,18 @@ impl Engine {
 
     #[inline(always)]
     fn pin(&self, batch: &mut Batch<'_>, progress: &mut Progress) -> Pinned<'_> {
+        self.pin_for(batch.reading.take(), progress)
+    }
+
+    #[inline(always)]
+    pub(super) fn pin_for(
+        &self,
+        reading: Option<(Stamp, CoreId)>,
+        progress: &mut Progress,
+    ) -> Pinned<'_> {
         let logs = &*self.logs;
         // One reading of the clock gives both the epoch and the head.
-        let reading @ (_, core) = batch.reading.take().unwrap_or_else(|| logs.epochs.read_clock());
+        let reading @ (_, core) = reading.unwrap_or_else(|| logs.epochs.read_clock());
         let own =
             || progress.socket.map_or(logs.head_of(core), |socket| logs.head_on(socket, core));
         logs.pin_at(reading, progress.borrowed.take().unwrap_or_else(own))
@@ -119,8 +128,10 @@ impl Engine {
             progress.finish(true);
             return Ok(());
         }
-        let is_plain_put =
-            request.code == Code::Put && request.number.is_none() && progress.socket.is_none();
+        let is_plain_put = request.code == Code::Put
+            && request.number.is_none()
+            && request.flags == 0
+            && progress.socket.is_none();
         if is_plain_put
             && pinned.pending.is_none()
             && progress.denial.is_none()
@@ -174,7 +185,7 @@ impl Engine {
         drop(pinned);
         let ended = match stall {
             Stall::Global => self.run_global(request, sink),
-            stall => match self.relieve(stall, request, head, progress) {
+            stall => match self.relieve(stall, (request.key, request.value), head, progress) {
                 Err(Halt::Failed(error)) => Err(error),
                 relieved => return relieved,
             },

@@ -14,11 +14,32 @@ const PAGE_HOMES: usize = 512;
 impl Engine {
     /// The next keys that start with `prefix`, in the order of their hashes.
     pub fn scan(&self, cursor: Cursor, prefix: &[u8]) -> Page {
+        let (mut keys, mut bytes) = (Vec::new(), 0);
+        let next = self.walk(Hash(cursor.into()), PAGE_HOMES, |key| {
+            if key.starts_with(prefix) {
+                bytes += 4 + key.len();
+                keys.push(key.to_vec());
+            }
+            bytes < PAGE_BYTES
+        });
+        let mut page = Page::default();
+        (page.keys, page.next) = (keys, next.map(|next| next.0.into()));
+        page
+    }
+
+    /// Visits keys in the order of their hashes, until `visit` returns false or `most_homes` buckets
+    /// are done. Returns where to go on. The caller must not be pinned, and `visit` must not wait.
+    pub fn walk(
+        &self,
+        mut from: Hash,
+        most_homes: usize,
+        mut visit: impl FnMut(&[u8]) -> bool,
+    ) -> Option<Hash> {
         let (image, log, index) = (self.image(), self.image().log(), self.image().index());
-        let (mut page, mut bytes, mut from) = (Page::default(), 0, Hash(cursor.into()));
         let (mut backoff, mut records, mut keys) = (Backoff::default(), Vec::new(), Vec::new());
+        let mut wants_more = true;
         let mut homes = 0;
-        while homes < PAGE_HOMES {
+        while homes < most_homes {
             let guard = self.logs.epochs.pin();
             let Some(lock) = index.lock(from) else {
                 drop(guard);
@@ -39,26 +60,20 @@ impl Engine {
                 let record = Record::read(log, at).expect("an entry points to a record");
                 // SAFETY: a key never changes, and its record is live while its home is locked.
                 let key = unsafe { log.slice(record.key().0, record.key().1) };
-                if key.starts_with(prefix)
-                    && record.expiry(log).is_some_and(|expiry| !expiry.has_passed())
-                {
+                if record.expiry(log).is_some_and(|expiry| !expiry.has_passed()) {
                     keys.push((image.hash(key), key));
                 }
             }
             keys.sort_unstable_by_key(|&(hash, _)| hash);
             let mut last = None;
             for (hash, key) in keys.drain(..).filter(|&(hash, _)| hash >= from) {
-                if bytes >= PAGE_BYTES && last != Some(hash) {
-                    page.next = Some(hash.0.into());
-                    return page;
+                if !wants_more && last != Some(hash) {
+                    return Some(hash);
                 }
-                (last, bytes) = (Some(hash), bytes + 4 + key.len());
-                page.keys.push(key.to_vec());
+                (last, wants_more) = (Some(hash), visit(key) && wants_more);
             }
-            let Some(next) = next else { return page };
-            from = next;
+            from = next?;
         }
-        page.next = Some(from.0.into());
-        page
+        Some(from)
     }
 }

@@ -5,7 +5,7 @@ use crate::attachment::Attachment;
 use nibble_layout::error::{Error, Result};
 use nibble_layout::image::Found;
 use nibble_layout::pipeline::Pipeline;
-use nibble_layout::record::Expiry;
+use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::wire::reply::{Reply, Ttl};
 use nibble_layout::wire::request::{Code, Request};
@@ -129,17 +129,17 @@ impl Client {
         Ok(Some(value.len()))
     }
 
-    /// Like [`Client::get_into`], with the expiry of that very value. It does not count as a use.
+    /// Like [`Client::get_into`], with the expiry and flags of that very value. It does not count as a use.
     #[doc(hidden)]
-    pub fn get_with_expiry(&self, key: &[u8], value: &mut Vec<u8>) -> Result<Option<Expiry>> {
+    pub fn get_with_meta(&self, key: &[u8], value: &mut Vec<u8>) -> Result<Option<Meta>> {
         let daemon = self.session.attachment();
         let direct = daemon.image().map(|image| image.inspect(key, value));
         if let Some((Found::Hit | Found::Miss, record)) =
             direct.filter(|_| daemon.status().is_alive())
         {
-            return Ok(record.map(|hit| hit.expiry));
+            return Ok(record.map(|hit| hit.meta));
         }
-        // These are three requests, so they count only if the expiry stays the same.
+        // These are five requests, so they count only if expiry and flags stay the same.
         let ttl = |reply: Result<Reply>| {
             Ok::<_, Error>(match reply?.ttl()? {
                 Ttl::Left(left) => Some(Expiry::after(left.as_millis() as u64)),
@@ -147,19 +147,23 @@ impl Client {
             })
         };
         let (mut pipeline, ask) = (Pipeline::new(), Request::new(Code::TimeToLive, key));
-        pipeline.push(ask).get(key).push(ask);
+        let ask_flags = Request::new(Code::Flags, key);
+        pipeline.push(ask).push(ask_flags).get(key).push(ask_flags).push(ask);
         loop {
             let start = Instant::now();
-            let [before, found, after] = self.run(&pipeline)?.try_into().expect("each has a reply");
+            let [before, first, found, last, after] =
+                self.run(&pipeline)?.try_into().expect("each has a reply");
             let (Some(found), slack) = (found?.value()?, start.elapsed().as_millis() as u64 + 2)
             else {
                 return Ok(None);
             };
             if let Some((expiry, _)) =
                 ttl(after)?.zip(ttl(before)?).filter(|(a, b)| a.0.abs_diff(b.0) <= slack)
+                && let Reply::Integer(flags) = last?
+                && first? == Reply::Integer(flags)
             {
                 *value = found;
-                return Ok(Some(expiry));
+                return Ok(Some(Meta { expiry, flags: flags as u32 }));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The buckets of one partition, and the search for a chain of displacements among them.
 
 use super::bucket::{Bucket, SLOTS};
-use super::home::Home;
+use super::home::{Home, Locked};
 use super::tags::{CLASSES, Tag};
 use crate::Offset;
 
@@ -11,6 +11,9 @@ const STEPS: [u32; CLASSES] = [
     0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a, 0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19,
     0xcbbb9d5d, 0x629a292a, 0x9159015a, 0x152fecd8, 0x67332667, 0x8eb44a87, 0xdb0c2e0d,
 ];
+
+/// Moves one entry, given the lock of its home. Returns whether it could.
+pub(super) type Move<'a, 'f> = dyn Fn(&mut Locked<'a>) -> bool + 'f;
 
 /// The buckets of one partition, at one size.
 #[derive(Clone, Copy)]
@@ -70,12 +73,13 @@ impl<'a> Column<'a> {
     }
 
     /// Searches breadth-first for moves that free a slot in one of `rows`, and makes them, last
-    /// first, each under the lock of the entry that moves. Returns false if there are none.
+    /// first. `under_lock` must call a move with the lock of the home that it is given, or return
+    /// false. The result is false if there are no such moves.
     pub(super) fn make_room(
         &self,
         rows: [usize; 2],
         effort: usize,
-        is_current: impl Fn() -> bool,
+        mut under_lock: impl FnMut(Home<'a>, &Move<'a, '_>) -> bool,
     ) -> bool {
         let has_room = |row| self.bucket(row).matching(Tag::EMPTY).next().is_some();
         let mut steps = Vec::with_capacity(2 * SLOTS);
@@ -99,11 +103,10 @@ impl<'a> Column<'a> {
         }
         let mut next = Some(last);
         while let Some(Step { from, slot, tag, after, .. }) = next.map(|i| steps[i]) {
-            let mut owner = self.home(self.home_row(from, tag), tag.at_home()).lock();
             // The search held no lock. If it has gone stale, the caller tries again.
-            let moved = is_current()
-                && self.bucket(from).tag(slot) == tag
-                && owner.displace(self.bucket(from), slot, tag);
+            let moved = under_lock(self.home(self.home_row(from, tag), tag.at_home()), &|owner| {
+                self.bucket(from).tag(slot) == tag && owner.displace(self.bucket(from), slot, tag)
+            });
             next = after.filter(|_| moved);
         }
         true

@@ -1,11 +1,14 @@
 //! A key's home bucket: finding its entry, and changing it under the lock.
 
 use super::bucket::{Bucket, SLOTS, Word};
-use super::column::Column;
+use super::column::{Column, Move};
 use super::tags::{CLASSES, Tag};
 use crate::Offset;
 use crate::hash::Hash;
 use crate::sync::Ordering;
+
+/// What an entry points to that is only set aside. No record starts there.
+const VACANT: u64 = (1 << 40) - 1;
 
 /// The home bucket of a key, with the key's tag.
 #[derive(Clone, Copy)]
@@ -99,15 +102,26 @@ impl<'a> Home<'a> {
     }
 
     pub(super) fn make_room(&self, effort: usize, is_current: impl Fn() -> bool) -> bool {
+        self.make_room_with(effort, |home, step| {
+            let mut owner = home.lock();
+            is_current() && step(&mut owner)
+        })
+    }
+
+    pub(super) fn make_room_with(
+        &self,
+        effort: usize,
+        under_lock: impl FnMut(Home<'a>, &Move<'a, '_>) -> bool,
+    ) -> bool {
         let away = self.column.away_row(self.row, self.tag.class());
-        self.column.make_room([self.row, away], effort, is_current)
+        self.column.make_room([self.row, away], effort, under_lock)
     }
 }
 
 /// The lock of a key, and of all others with the same home. Readers retry only if it was used to
 /// change something.
 pub struct Locked<'a> {
-    home: Home<'a>,
+    pub(super) home: Home<'a>,
     word: Word,
 }
 
@@ -171,6 +185,22 @@ impl<'a> Locked<'a> {
         let slot = bucket.claim(self.home.tag.away())?;
         self.word = self.word.with_away(class, true);
         Some(Slot { bucket, slot })
+    }
+
+    /// Sets a slot aside for the key. It can be displaced like any other, and keys with the same
+    /// tag may take each other's. The caller must `set` or `remove` it before unlocking.
+    pub(super) fn set_aside(&mut self) -> bool {
+        self.claim().map(|slot| self.set(slot, self.vacant())).is_some()
+    }
+
+    /// What a slot that is set aside points to.
+    pub fn vacant(&self) -> Offset {
+        Offset(VACANT << self.home.column.shift)
+    }
+
+    /// A slot that was set aside for the key.
+    pub fn vacancy(&self) -> Option<Slot<'a>> {
+        self.find(|at| (at == self.vacant()).then_some(())).map(|(slot, ())| slot)
     }
 
     /// Points the key's entry at the record at `at`.

@@ -10,6 +10,7 @@
 mod bucket;
 mod column;
 mod home;
+mod lock_set;
 mod partition;
 mod probe;
 mod rebuild;
@@ -18,6 +19,7 @@ mod tags;
 pub use bucket::{Bucket, SLOTS};
 pub use column::Column;
 pub use home::{Home, Locked, Slot};
+pub use lock_set::{LockId, LockSet, NoSlot};
 pub use partition::{MAX_ROWS, Partition};
 pub use probe::{Probe, Search, Sighting};
 pub use rebuild::Frozen;

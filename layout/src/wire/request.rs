@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! | code u8 | flags u8 | 0 u16 | key length u32 | value length u32 |
-//! | number u64, if flagged | expected length u32, if flagged | key | expected | value |
+//! | number u64, if flagged | expected length u32, if flagged |
+//! | client flags u32, if flagged | key | expected | value |
 //! ```
 //!
 //! A chunk holds whole requests. One that is too long for a chunk is `STREAMED`: its front ends a
@@ -11,15 +12,17 @@
 use super::Reader;
 use crate::error::{Error, Result};
 use crate::limits;
+use crate::record::{Expiry, Meta};
 use std::time::Duration;
 
 const NUMBER: u8 = 1;
 const EXPECTED: u8 = 2;
 const CHAINED: u8 = 4;
 const STREAMED: u8 = 8;
+const CLIENT_FLAGS: u8 = 16;
 
 /// The longest front of a request.
-pub const MAX_FRONT: usize = 24;
+pub const MAX_FRONT: usize = 28;
 
 /// What a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,13 +57,15 @@ pub enum Code {
     Clear = 13,
     /// The counters.
     Stats = 14,
+    /// The flags that a memcached client has stored with the value.
+    Flags = 15,
 }
 
 impl Code {
     #[inline(always)]
     fn from_byte(byte: u8) -> Self {
         use Code::*;
-        const ALL: [Code; 15] = [
+        const ALL: [Code; 16] = [
             Unknown,
             Get,
             Contains,
@@ -76,6 +81,7 @@ impl Code {
             Scan,
             Clear,
             Stats,
+            Flags,
         ];
         ALL.get(usize::from(byte)).copied().unwrap_or(Unknown)
     }
@@ -83,7 +89,7 @@ impl Code {
     /// Whether the operation can change the store.
     pub fn writes(self) -> bool {
         use Code::*;
-        !matches!(self, Get | Contains | TimeToLive | View | Scan | Stats)
+        !matches!(self, Get | Contains | TimeToLive | View | Scan | Stats | Flags)
     }
 }
 
@@ -107,6 +113,8 @@ pub struct Request<'a> {
     pub expected: Option<&'a [u8]>,
     /// A number, whose meaning depends on the code.
     pub number: Option<u64>,
+    /// For a put, the flags that memcached clients get with the value.
+    pub flags: u32,
 }
 
 impl<'a> Request<'a> {
@@ -119,7 +127,7 @@ impl<'a> Request<'a> {
     /// A request with a key and a value.
     #[inline(always)]
     pub fn with_value(code: Code, key: &'a [u8], value: &'a [u8]) -> Self {
-        Self { code, chained: false, key, value, expected: None, number: None }
+        Self { code, chained: false, key, value, expected: None, number: None, flags: 0 }
     }
 
     /// A put that is skipped if the request before it failed.
@@ -136,6 +144,12 @@ impl<'a> Request<'a> {
     /// Adds a time to live.
     pub fn ttl(self, ttl: Duration) -> Self {
         self.number(millis(ttl))
+    }
+
+    /// Has a put store an expiry that was read elsewhere, and flags.
+    pub fn with_meta(self, Meta { expiry, flags }: Meta) -> Self {
+        let number = (expiry != Expiry::NEVER).then(|| expiry.0.saturating_sub(Expiry::now().0));
+        Self { number, flags, ..self }
     }
 
     /// Adds an expected value.
@@ -180,7 +194,8 @@ impl<'a> Request<'a> {
         let flags = flag(NUMBER, self.number.is_some())
             | flag(EXPECTED, self.expected.is_some())
             | flag(CHAINED, self.chained)
-            | flag(STREAMED, streamed);
+            | flag(STREAMED, streamed)
+            | flag(CLIENT_FLAGS, self.flags != 0);
         let lengths = self.key.len() as u128 | (self.value.len() as u128) << 32;
         let front = self.code as u128 | u128::from(flags) << 8 | lengths << 32;
         out.extend_from_slice(&front.to_le_bytes()[..12]);
@@ -189,6 +204,9 @@ impl<'a> Request<'a> {
         }
         if let Some(expected) = self.expected {
             out.extend((expected.len() as u32).to_le_bytes());
+        }
+        if self.flags != 0 {
+            out.extend(self.flags.to_le_bytes());
         }
     }
 }
@@ -199,6 +217,7 @@ pub struct Front {
     code: Code,
     flags: u8,
     number: Option<u64>,
+    client_flags: u32,
     /// The lengths of key, expected value and value. They are not checked against any limit.
     pub lengths: [usize; 3],
 }
@@ -209,7 +228,15 @@ impl Front {
     pub fn with_body(self, [key, expected, value]: [&[u8]; 3]) -> Request<'_> {
         let expected = (self.flags & EXPECTED != 0).then_some(expected);
         let chained = self.flags & CHAINED != 0;
-        Request { code: self.code, chained, key, value, expected, number: self.number }
+        Request {
+            code: self.code,
+            chained,
+            key,
+            value,
+            expected,
+            number: self.number,
+            flags: self.client_flags,
+        }
     }
 }
 
@@ -233,12 +260,18 @@ pub fn decode<'a>(chunk: &mut &'a [u8]) -> Result<Decoded<'a>> {
 
 #[inline(always)]
 fn read<'a>(reader: &mut Reader<'a>) -> Option<Decoded<'a>> {
-    let [code, flags @ ..16, 0, 0] = reader.array()? else { return None };
+    let [code, flags @ ..32, 0, 0] = reader.array()? else { return None };
     let (key, value) = (reader.u32()? as usize, reader.u32()? as usize);
     let number = if flags & NUMBER != 0 { Some(reader.u64()?) } else { None };
     let expected = if flags & EXPECTED != 0 { reader.u32()? as usize } else { 0 };
-    let front =
-        Front { code: Code::from_byte(code), flags, number, lengths: [key, expected, value] };
+    let client_flags = if flags & CLIENT_FLAGS != 0 { reader.u32()? } else { 0 };
+    let front = Front {
+        code: Code::from_byte(code),
+        flags,
+        number,
+        client_flags,
+        lengths: [key, expected, value],
+    };
     if flags & STREAMED != 0 {
         return reader.0.is_empty().then_some(Decoded::Streamed(front));
     }

@@ -32,6 +32,19 @@ const OF_STORE: &[(&str, &str, &str)] = &[
         "Reads straight from shared memory, as clients count them.",
     ),
     ("direct_misses", "direct_misses_total", "Direct reads that found no key."),
+    ("resp_commands", "resp_commands_total", "Commands of Redis clients."),
+    ("memcached_commands", "memcached_commands_total", "Commands of memcached clients."),
+    (
+        "protocol_hits",
+        "protocol_hits_total",
+        "Values that Redis and memcached clients asked for and got.",
+    ),
+    (
+        "protocol_misses",
+        "protocol_misses_total",
+        "Values that they asked for and that were absent.",
+    ),
+    ("wrong_passwords", "wrong_passwords_total", "Times that one of them gave a wrong password."),
 ];
 
 /// The same for each node.

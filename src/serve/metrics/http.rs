@@ -153,13 +153,14 @@ fn respond(bytes: &[u8], daemon: &Daemon) -> Option<Vec<u8>> {
 
 fn health(daemon: &Daemon) -> (&'static str, String) {
     let (start, mut silent) = (Instant::now(), daemon.stuck_worker(PATIENCE));
-    let mut asked: Vec<_> = (0..daemon.mailboxes.len()).collect();
-    while silent.is_none() && !asked.is_empty() {
+    while silent.is_none() && !daemon.all_have_answered() {
         std::thread::sleep(Duration::from_millis(1));
-        asked.retain(|&worker| !daemon.mailboxes[worker].has_answered());
-        silent = asked.first().copied().filter(|_| start.elapsed() >= PATIENCE);
+        if start.elapsed() >= PATIENCE {
+            silent = daemon.stuck_worker(PATIENCE);
+            break;
+        }
     }
     silent.map_or(("200 OK", "ok\n".into()), |worker| {
-        ("503 Service Unavailable", format!("worker {worker} makes no progress\n"))
+        ("503 Service Unavailable", format!("{worker} makes no progress\n"))
     })
 }

@@ -2,13 +2,13 @@
 
 use super::{Entry, LIVE, Stall};
 use crate::store::log::{Draft, HeadId};
-use nibble_layout::record::{Expiry, Extent, Header, Record};
+use nibble_layout::record::{Extent, Header, Meta, Record};
 
 impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// Makes the contents of `draft` the value.
-    pub fn adopt(&mut self, draft: &Draft, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+    pub fn adopt(&mut self, draft: &Draft, meta: Meta, head: HeadId) -> Result<(), Stall> {
         let old = self.extent();
-        self.point_at(draft.extent(), draft.crc, expiry, head)?;
+        self.point_at(draft.extent(), draft.crc, meta, head)?;
         self.logs.set_extent_owner(draft.extent().at, Some(self.hash));
         self.disown(old);
         Ok(())
@@ -19,20 +19,17 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         &mut self,
         extent: Extent,
         crc: u32,
-        expiry: Expiry,
+        meta: Meta,
         head: HeadId,
     ) -> Result<(), Stall> {
-        match self
-            .changeable()
-            .filter(|r| r.is_indirect() && (expiry == Expiry::NEVER || r.can_expire()))
-        {
+        match self.changeable().filter(|r| r.is_indirect() && r.can_hold(meta)) {
             Some(record) => {
                 self.repoint(record, extent);
-                self.write_expiry(record, expiry);
+                self.write_meta(record, meta);
                 self.touch();
                 Ok(())
             }
-            None => self.append_stub(extent, crc, expiry, head),
+            None => self.append_stub(extent, crc, meta, head),
         }
     }
 
@@ -40,18 +37,12 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         &mut self,
         extent: Extent,
         crc: u32,
-        expiry: Expiry,
+        meta: Meta,
         head: HeadId,
     ) -> Result<(), Stall> {
         let stored = self.pending.as_mut().map(|p| p.pools.stub(&mut p.transaction, extent, crc));
         let room = stored.as_ref().map_or(&extent.encode()[..], |stored| stored).to_vec();
-        self.append_record(
-            Header::indirect(self.key.len(), room.len(), expiry),
-            0,
-            &room,
-            expiry,
-            head,
-        )
+        self.append_record(Header::indirect(self.key.len(), room.len(), meta), 0, &room, meta, head)
     }
 
     /// The CRC of an extent's value, which only a pool keeps.
@@ -78,7 +69,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             self.logs.fill_extent(extent.at + extent.len as usize, bytes, self.crc(record))
         };
         let longer = Extent { len: extent.len + bytes.len() as u32, ..extent };
-        self.point_at(longer, crc, self.expiry(), head).map(|()| true)
+        self.point_at(longer, crc, self.meta(), head).map(|()| true)
     }
 
     /// Moves the value's extent down over a gap of up to `most` bytes, if nothing holds it.

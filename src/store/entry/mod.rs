@@ -4,6 +4,9 @@
 //! Each method either succeeds or changes nothing that a reader can see.
 
 mod extents;
+mod held;
+
+pub(super) use held::{Change, Held, Patches, Provisions};
 
 use super::counters::{Count, Counters};
 use super::log::{HeadId, Logs, Pin};
@@ -15,7 +18,7 @@ use nibble_layout::bytes::SharedBytes;
 use nibble_layout::error::Error;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::{Locked, Sighting, Slot};
-use nibble_layout::record::{Expiry, Extent, Header, Record};
+use nibble_layout::record::{Expiry, Extent, Header, Meta, Record};
 use nibble_numa::SocketId;
 use std::sync::Arc;
 
@@ -26,6 +29,8 @@ const LIVE: &str = "a live record is well formed";
 pub(crate) enum Stall {
     /// The key's partition is being rebuilt.
     Frozen,
+    /// Something that needs no help must happen first.
+    Later,
     /// Both of the key's buckets are full.
     Crowded,
     /// The head has no room for a record of this many bytes.
@@ -34,10 +39,25 @@ pub(crate) enum Stall {
     Stage,
     /// An empty draft of at least this many bytes is needed.
     Draft(usize),
+    /// The caller's account must cover this many bytes.
+    Memory(usize),
+    /// A transaction lacks room of this kind.
+    Lacks(Lack),
     /// The request is about the whole store.
     Global,
     /// It has failed for good.
     Failed(Error),
+}
+
+/// What must be at hand before a transaction changes anything.
+#[derive(Debug)]
+pub(crate) enum Lack {
+    /// Drafts with these lengths.
+    Drafts(Box<[usize]>),
+    /// Slots for this many new keys. The one with this hash found none.
+    Slots(usize, Hash),
+    /// This many free segments.
+    Segments(usize),
 }
 
 impl From<Error> for Stall {
@@ -57,6 +77,8 @@ pub(crate) struct Entry<'a, 'k> {
     hash: Hash,
     key: &'k [u8],
     found: Option<(Slot<'a>, Record)>,
+    /// The room that a transaction has taken for the key's next record. A new key has a slot too.
+    placed: Option<Record>,
 }
 
 impl<'a: 'k, 'k> Entry<'a, 'k> {
@@ -88,28 +110,43 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         accept: impl FnMut(Offset) -> Option<Record>,
         act: impl FnOnce(&mut Self) -> Result<T, Stall>,
     ) -> Result<T, Stall> {
-        let (image, log) = (logs.memory.image(), logs.memory.image().log());
-        let (counters, mut pending) = (pinned.guard.local(), pinned.pending.as_deref_mut());
-        let lock = match &mut pending {
+        let lock = match &mut pinned.pending {
             Some(pending) => pending.lock(hash),
-            None => image.index().lock(hash),
+            None => logs.memory.image().index().lock(hash),
         };
         let Some(lock) = lock else { return Err(Stall::Frozen) };
-        let found = lock.find(accept);
-        let key = found.map_or(&[][..], |(_, record)| {
-            // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
-            unsafe { log.slice(record.key().0, record.key().1) }
-        });
-        let mut entry = Self { logs, pending, log, counters, lock, hash, key, found };
-        if entry.expiry().has_passed() {
-            entry.remove();
-            entry.count(Count::Expired, 1);
-        }
+        let mut entry = Self::new(logs, pinned, lock, hash, accept);
+        entry.remove_if_expired();
         let result = act(&mut entry);
         if let Some(pending) = entry.pending {
             pending.keep(entry.lock);
         }
         result
+    }
+
+    #[inline(always)]
+    fn new(
+        logs: &'a Logs,
+        pinned: &'k mut Pinned<'a>,
+        lock: Locked<'a>,
+        hash: Hash,
+        accept: impl FnMut(Offset) -> Option<Record>,
+    ) -> Self {
+        let (log, found) = (logs.memory.image().log(), lock.find(accept));
+        let key = found.map_or(&[][..], |(_, record)| {
+            // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
+            unsafe { log.slice(record.key().0, record.key().1) }
+        });
+        let (counters, pending) = (pinned.guard.local(), pinned.pending.as_deref_mut());
+        Self { logs, pending, log, counters, lock, hash, key, found, placed: None }
+    }
+
+    #[inline(always)]
+    fn remove_if_expired(&mut self) {
+        if self.expiry().has_passed() {
+            self.remove();
+            self.count(Count::Expired, 1);
+        }
     }
 
     /// The commonest write, with no `Entry`: a short value over one of the same length, and neither
@@ -133,6 +170,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             // SAFETY: we hold the key's lock, no pin is on the segment, and the value fits the room.
             unsafe { log.write(room, value) };
             image.recency().mark(at);
+            logs.tokens.revoke(sighting.hash(), &logs.dram);
             guard.local().add(Count::InPlace, 1);
             guard.local().add(Count::Writes, 1);
             true
@@ -142,6 +180,18 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     #[inline(always)]
     pub fn count(&self, count: Count, amount: usize) {
         self.counters.add(count, amount as i64);
+    }
+
+    /// Counts a write, and ends the key's tokens.
+    #[inline(always)]
+    pub fn wrote(&self) {
+        self.count(Count::Writes, 1);
+        self.logs.tokens.revoke(self.hash, &self.logs.dram);
+    }
+
+    #[inline(always)]
+    pub fn hash(&self) -> Hash {
+        self.hash
     }
 
     #[inline(always)]
@@ -159,6 +209,11 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     #[inline(always)]
     pub fn expiry(&self) -> Expiry {
         self.record().map_or(Expiry::NEVER, |record| record.expiry(self.log).expect(LIVE))
+    }
+
+    #[inline(always)]
+    pub fn meta(&self) -> Meta {
+        self.record().map_or(Meta::NONE, |record| record.meta(self.log).expect(LIVE))
     }
 
     pub fn extent(&self) -> Option<Extent> {
@@ -184,13 +239,13 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         self.record().filter(|_| self.pending.is_none())
     }
 
-    /// The record, if it may be updated in place to `len` bytes and `expiry`.
+    /// The record, if it may be updated in place to `len` bytes and `meta`.
     #[inline(always)]
-    fn mutable(&self, len: usize, expiry: Expiry) -> Option<Record> {
+    fn mutable(&self, len: usize, meta: Meta) -> Option<Record> {
         self.changeable().filter(|record| {
             !record.is_indirect()
                 && len <= record.room().1
-                && (expiry == Expiry::NEVER || record.can_expire())
+                && record.can_hold(meta)
                 && !self.logs.holds(self.logs.plan.segment_of(record.at)).is_held()
         })
     }
@@ -202,14 +257,20 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         &mut self,
         keep: usize,
         bytes: &[u8],
-        expiry: Expiry,
+        meta: Meta,
         head: HeadId,
     ) -> Result<(), Stall> {
-        let len = keep + bytes.len();
-        let Some(mut record) = self.mutable(len, expiry) else {
-            return self.write_anew(keep, bytes, expiry, head);
+        let Some(record) = self.mutable(keep + bytes.len(), meta) else {
+            return self.write_anew(keep, bytes, meta, head);
         };
-        let (room, room_len) = record.room();
+        self.write_in_place(record, keep, bytes, meta);
+        Ok(())
+    }
+
+    /// `mutable` must have given `record` under this lock. A later pin is for another key's value.
+    #[inline(always)]
+    fn write_in_place(&mut self, mut record: Record, keep: usize, bytes: &[u8], meta: Meta) {
+        let (len, (room, room_len)) = (keep + bytes.len(), record.room());
         let (old_slack, slack) = (record.slack(self.log).expect(LIVE), room_len - len);
         self.lock.invalidate();
         // SAFETY: we hold the key's lock, no pin is on the segment, and the bytes fit the room.
@@ -223,10 +284,24 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
                 self.found = self.found.map(|(slot, _)| (slot, record));
             }
         }
-        self.write_expiry(record, expiry);
+        self.write_meta(record, meta);
         self.touch();
         self.count(Count::InPlace, 1);
-        Ok(())
+    }
+
+    /// Whether bytes of the value may be changed where they lie.
+    pub fn can_patch(&self) -> bool {
+        self.changeable().is_some_and(|record| self.logs.is_unheld(record))
+    }
+
+    /// Overwrites a part of the value. `can_patch` must have allowed that under this lock.
+    pub fn patch(&mut self, at: usize, bytes: &[u8]) {
+        let (start, len) = self.record().and_then(|record| record.value(self.log)).expect(LIVE);
+        assert!(at + bytes.len() <= len);
+        self.lock.invalidate();
+        // SAFETY: we hold the key's lock, no pin is on the value, and the bytes lie within it.
+        unsafe { self.log.write(start + at, bytes) };
+        self.touch();
     }
 
     /// Like `write`, but always in a new record.
@@ -235,55 +310,55 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         &mut self,
         keep: usize,
         bytes: &[u8],
-        expiry: Expiry,
+        meta: Meta,
         head: HeadId,
     ) -> Result<(), Stall> {
         let old = self.extent();
         self.append_record(
-            Header::inline(self.key.len(), keep + bytes.len(), expiry),
+            Header::inline(self.key.len(), keep + bytes.len(), meta),
             keep,
             bytes,
-            expiry,
+            meta,
             head,
         )?;
         self.disown(old);
         Ok(())
     }
 
-    /// Changes when the key, which must be present, expires.
-    pub fn set_expiry(&mut self, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
-        match self.changeable().filter(|record| expiry == Expiry::NEVER || record.can_expire()) {
+    /// Changes the expiry and flags of a key that is present.
+    pub fn set_meta(&mut self, meta: Meta, head: HeadId) -> Result<(), Stall> {
+        match self.changeable().filter(|record| record.can_hold(meta)) {
             Some(record) => {
                 self.lock.invalidate();
-                self.write_expiry(record, expiry);
+                self.write_meta(record, meta);
                 Ok(())
             }
-            None => self.relocate(expiry, head),
+            None => self.relocate(meta, head),
         }
     }
 
     #[inline(always)]
-    fn write_expiry(&self, record: Record, expiry: Expiry) {
+    fn write_meta(&self, record: Record, meta: Meta) {
         // SAFETY: we hold the key's lock, and no one borrows the field.
-        unsafe { record.write_expiry(self.log, expiry) };
-        self.note_expiry(record, expiry);
+        unsafe { record.write_meta(self.log, meta) };
+        self.note_expiry(record, meta);
     }
 
     #[inline(always)]
-    fn note_expiry(&self, record: Record, expiry: Expiry) {
-        if expiry != Expiry::NEVER {
-            self.logs.usage(self.logs.plan.segment_of(record.at)).note_expiry(expiry.0);
+    fn note_expiry(&self, record: Record, meta: Meta) {
+        if meta.expiry != Expiry::NEVER {
+            self.logs.usage(self.logs.plan.segment_of(record.at)).note_expiry(meta.expiry.0);
         }
     }
 
     /// Moves the record, which must be present, to `head`. An extent stays where it is.
     #[inline(always)]
-    pub fn relocate(&mut self, expiry: Expiry, head: HeadId) -> Result<(), Stall> {
+    pub fn relocate(&mut self, meta: Meta, head: HeadId) -> Result<(), Stall> {
         if let Some((record, extent)) = self.record().zip(self.extent()) {
-            return self.append_stub(extent, self.crc(record), expiry, head);
+            return self.append_stub(extent, self.crc(record), meta, head);
         }
         let len = self.value().map_or(0, <[u8]>::len);
-        self.append_record(Header::inline(self.key.len(), len, expiry), len, &[], expiry, head)
+        self.append_record(Header::inline(self.key.len(), len, meta), len, &[], meta, head)
     }
 
     /// Appends a record whose room holds `keep` bytes of the old value and then `bytes`, and points
@@ -294,13 +369,19 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         header: Header,
         keep: usize,
         bytes: &[u8],
-        expiry: Expiry,
+        meta: Meta,
         head: HeadId,
     ) -> Result<(), Stall> {
-        let slot = self.found.map(|(slot, _)| slot).or_else(|| self.lock.claim());
+        let slot = match (self.found, self.placed) {
+            (Some((slot, _)), _) => Some(slot),
+            (None, Some(_)) => self.lock.vacancy(),
+            (None, None) => self.lock.claim(),
+        };
         let Some(slot) = slot else { return Err(Stall::Crowded) };
         let span = self.logs.plan.span(header.size());
-        let Some(at) = self.logs.allocate(head, span) else {
+        let placed = self.placed.take().inspect(|placed| assert_eq!(placed.header, header));
+        let Some(at) = placed.map(|placed| placed.at).or_else(|| self.logs.allocate(head, span))
+        else {
             if self.found.is_none() {
                 self.lock.remove(slot);
             }
@@ -309,8 +390,8 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let record = Record { at, header };
         let kept = if keep > 0 { &self.value().unwrap_or_default()[..keep] } else { &[] };
         // SAFETY: the head gave these bytes to us alone, so the old value lies elsewhere and stays.
-        unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, expiry) };
-        self.note_expiry(record, expiry);
+        unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, meta) };
+        self.note_expiry(record, meta);
         self.lock.set(slot, at);
         self.book_value(record, 1);
         match self.logs.head(head).socket {
@@ -328,16 +409,16 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
 
     /// Writes a new record, whose room holds `kept` and then `bytes`.
     #[inline(always)]
-    unsafe fn fill(&mut self, record: Record, kept: &[u8], bytes: &[u8], expiry: Expiry) {
+    unsafe fn fill(&mut self, record: Record, kept: &[u8], bytes: &[u8], meta: Meta) {
         let (room, room_len) = record.room();
         assert_eq!(kept.len() + bytes.len(), room_len);
         // SAFETY: the caller owns the record's bytes. In a pool, it has held the head since the last.
         unsafe {
             if self.pending.is_some() {
-                return self.fill_in_pool(record, [kept, bytes], expiry);
+                return self.fill_in_pool(record, [kept, bytes], meta);
             }
             record.write_front(self.log, self.key);
-            record.write_expiry(self.log, expiry);
+            record.write_meta(self.log, meta);
             if !kept.is_empty() {
                 self.log.write(room, kept);
             }
@@ -346,12 +427,11 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     }
 
     #[inline(never)]
-    unsafe fn fill_in_pool(&mut self, record: Record, room: [&[u8]; 2], expiry: Expiry) {
-        let is_move = |old: &Record| {
-            room[1].is_empty() && old.header == record.header && self.expiry() == expiry
-        };
+    unsafe fn fill_in_pool(&mut self, record: Record, room: [&[u8]; 2], meta: Meta) {
+        let is_move =
+            |old: &Record| room[1].is_empty() && old.header == record.header && self.meta() == meta;
         let contents =
-            Contents { key: self.key, expiry, room, original: self.record().filter(is_move) };
+            Contents { key: self.key, meta, room, original: self.record().filter(is_move) };
         let pending = self.pending.as_mut().expect("the record lies in a pool");
         // SAFETY: as for `fill`.
         unsafe { pending.pools.append(&mut pending.transaction, record, contents) };
@@ -365,6 +445,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         self.lock.remove(slot);
         self.bury(record);
         self.counters.add(Count::Keys, -1);
+        self.logs.tokens.revoke(self.hash, &self.logs.dram);
         self.disown(extent);
         true
     }
@@ -376,7 +457,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             match unsafe { Pin::new(logs, self.record().expect("the key is present")) } {
                 Some(pin) => return Ok(pin),
                 // Its segment is being emptied. An open one is not.
-                None => self.relocate(self.expiry(), head)?,
+                None => self.relocate(self.meta(), head)?,
             }
         }
     }

@@ -100,6 +100,10 @@ impl Arena {
         self.get(start).holds += 1;
     }
 
+    pub fn is_held(&mut self, start: usize) -> bool {
+        self.get(start).holds > 0
+    }
+
     /// Ends a hold. Returns the bytes that became free.
     pub fn let_go(&mut self, start: usize) -> usize {
         self.get(start).holds -= 1;

@@ -4,14 +4,14 @@
 //! taken atomically. A writer stays pinned until its record is complete and in the index, and a
 //! sealed segment is left alone until that epoch has passed.
 
-use super::Logs;
+use super::{Logs, Spare};
 use crate::pool::Transaction;
 use crate::store::space::{Halt, Need, Progress};
 use nibble_compactor::{Origin, SegmentId, State};
 use nibble_layout::Offset;
 use nibble_numa::{CoreId, SocketId};
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Mutex, MutexGuard};
 
 const CLOSED: u64 = u32::MAX as u64;
@@ -89,6 +89,54 @@ impl Logs {
         // Pairs with the release in `replace`.
         let tip = self.head(head).tip.fetch_update(Acquire, Acquire, advance).ok()?;
         Some(self.plan.start_of(SegmentId((tip >> 32) as usize)) + tip as u32 as usize)
+    }
+
+    /// Takes room for all the records or for none, in what is left of the head's segment and then
+    /// in `spare` ones. If those are too few, it says how many are enough. The caller is pinned, and
+    /// in a pool it holds the head.
+    pub fn allocate_across(
+        &self,
+        id: HeadId,
+        spans: &[usize],
+        spare: &mut Spare,
+    ) -> Result<Vec<Offset>, usize> {
+        let (head, first) = (self.head(id), self.plan.first_record);
+        let _turning = self.memory.log().map(|_| head.turn());
+        // Meanwhile, others find the head closed, and wait for their turn.
+        let old = head.tip.swap(CLOSED, AcqRel);
+        let mut ends = vec![split(old).map_or(self.plan.segment, |(_, used)| used)];
+        let mut place = |&span: &usize| {
+            if ends[ends.len() - 1] + span > self.plan.segment {
+                ends.push(first);
+            }
+            let nth = ends.len() - 1;
+            ends[nth] += span;
+            (nth, ends[nth] - span)
+        };
+        let places: Vec<_> = spans.iter().map(&mut place).collect();
+        let Some(fresh) = spare.take(ends.len() - 1) else {
+            head.tip.store(old, Release);
+            // One more, as the rest of this segment may be gone by then.
+            return Err(ends.len() - usize::from(old == CLOSED));
+        };
+        fresh.iter().for_each(|&id| self.usage(id).open(Origin::Writers, self.epochs.now()));
+        let segments: Vec<_> =
+            [split(old).map(|(id, _)| id)].into_iter().chain(fresh.into_iter().map(Some)).collect();
+        for (nth, (segment, end)) in segments.iter().zip(&ends).enumerate() {
+            match segment {
+                Some(last) if nth + 1 == ends.len() => {
+                    head.tip.store((last.0 << 32 | end) as u64, Release)
+                }
+                Some(full) => self.usage(*full).seal(first..*end, 0, self.epochs.now()),
+                None => {}
+            }
+        }
+        self.budget.wake_compactor(head.socket.0);
+        self.budget.wake_waiters();
+        let offset = |(nth, at): (usize, usize)| {
+            self.plan.start_of(segments[nth].expect("it had room")) + at
+        };
+        Ok(places.into_iter().map(offset).collect())
     }
 
     /// The bytes left in the head's segment.
@@ -205,14 +253,14 @@ impl Logs {
 mod tests {
     use crate::{Options, Store};
     use nibble_compactor::State;
-    use nibble_layout::record::{Expiry, Header, Record};
+    use nibble_layout::record::{Header, Meta, Record};
     use std::time::Duration;
 
     #[test]
     fn a_segment_stays_while_a_writer_is_between_append_and_publish() {
         let tuning = "segment=4096,columns=3,topology=numa:1 pu:1".parse().unwrap();
         let store = Store::open(Options::new().memory(1 << 20).tuning(tuning)).unwrap();
-        let (logs, header) = (&store.engine.logs, Header::inline(1, 0, Expiry::NEVER));
+        let (logs, header) = (&store.engine.logs, Header::inline(1, 0, Meta::NONE));
         store.put("opens the head", "").and_then(|()| store.delete("opens the head")).unwrap();
         let guard = logs.epochs.pin();
         let at = logs.allocate(logs.head_of(guard.core), header.size()).unwrap();

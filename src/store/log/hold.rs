@@ -24,6 +24,16 @@ pub(crate) struct Pin {
     len: usize,
 }
 
+impl Logs {
+    /// Whether no pin is on the value of a live record. Only the holder of its key's lock adds one.
+    pub fn is_unheld(&self, record: Record) -> bool {
+        match record.extent(self.memory.image().log()) {
+            Some(Extent { at, .. }) => !self.arena(self.plan.socket_of(at)).is_held(at.0 as usize),
+            None => !self.holds(self.plan.segment_of(record.at)).is_held(),
+        }
+    }
+}
+
 impl Pin {
     /// Pins the value of `record`. Returns `None` if its segment is being emptied.
     ///

@@ -8,15 +8,18 @@ mod hold;
 mod ranges;
 mod restore;
 mod segments;
+mod spare;
 
 pub(crate) use blocks::Shrink;
 pub(crate) use heads::{Head, HeadId};
 pub(crate) use hold::{Draft, Pin, Unit};
+pub(crate) use spare::Spare;
 
 use super::counters::Counters;
 use super::memory::Memory;
 use super::plan::Plan;
 use super::space::{Budget, Headroom, Need};
+use super::tokens::Tokens;
 use arena::Arena;
 use blocks::Blocks;
 use crossbeam_utils::CachePadded;
@@ -74,6 +77,7 @@ pub(crate) struct Logs {
     pub dram: Arc<Budget>,
     pub epochs: Epochs<Counters>,
     pub headroom: Headroom,
+    pub tokens: Tokens,
     sockets: Box<[CachePadded<SocketLog>]>,
     heads: Box<[CachePadded<Head>]>,
     head_of_core: Box<[HeadId]>,
@@ -116,6 +120,7 @@ impl Logs {
             budget: memory
                 .pools()
                 .map_or(dram.clone(), |_| Arc::new(Budget::new(plan.log_budget, advice))),
+            tokens: Tokens::new(dram.limit()),
             dram,
             usage: (0..plan.segments()).map(|_| Usage::default()).collect(),
             holds: (0..plan.segments()).map(|_| Holds::default()).collect(),

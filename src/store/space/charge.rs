@@ -78,21 +78,30 @@ impl Charge {
         logs.make_resident_fit();
         Self { logs: logs.clone(), bytes, term, in_headroom }
     }
+
+    /// Gives back up to `most` bytes. Returns how many, and whether any are left.
+    pub(super) fn shrink(&mut self, most: usize) -> (usize, bool) {
+        let (budget, headroom) = (&self.logs.dram, &self.logs.headroom);
+        let bytes = self.bytes.min(most as u64);
+        self.bytes -= bytes;
+        if self.in_headroom {
+            headroom.left[self.term as usize].fetch_add(bytes, Relaxed);
+            budget.wake_waiters();
+        } else {
+            budget.release(bytes);
+        }
+        if self.term == Term::Connection && !self.in_headroom {
+            headroom.connections.fetch_sub(bytes, Relaxed);
+        }
+        (bytes as usize, self.bytes > 0)
+    }
 }
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        let (budget, headroom) = (&self.logs.dram, &self.logs.headroom);
-        if self.in_headroom {
-            headroom.left[self.term as usize].fetch_add(self.bytes, Relaxed);
-            budget.wake_waiters();
-        } else {
-            budget.release(self.bytes);
-        }
-        match self.term {
-            Term::Request => self.logs.budgets().for_each(Budget::remove_holder),
-            Term::Connection if self.in_headroom => {}
-            Term::Connection => _ = headroom.connections.fetch_sub(self.bytes, Relaxed),
+        self.shrink(usize::MAX);
+        if self.term == Term::Request {
+            self.logs.budgets().for_each(Budget::remove_holder);
         }
     }
 }

@@ -1,0 +1,227 @@
+//! Runs the commands of a wire protocol: in stages, a group under one epoch, and without waiting.
+//!
+//! In a pool, what a session has written is durable once the session is dropped. No reply may be
+//! sent before that.
+
+use super::Engine;
+use super::counters::Count;
+use super::entry::{Entry, Held, Provisions, Stall};
+use super::key::Direct;
+use super::log::HeadId;
+use super::ops::Attempt;
+use super::pinned::Pinned;
+use super::space::{Account, Halt, Progress};
+use super::transaction::{Outcome, Scope, Transaction};
+use nibble_layout::error::{Error, Result};
+use nibble_layout::hash::Hash;
+use nibble_layout::image::{Found, Hit};
+use nibble_layout::limits;
+use nibble_layout::stages::Staged;
+use std::rc::Rc;
+
+/// What a connection keeps from one session to the next.
+pub(crate) struct Caller {
+    pub progress: Progress,
+    pub account: Rc<Account>,
+    provisions: Provisions,
+}
+
+impl Caller {
+    pub fn new(account: Rc<Account>) -> Self {
+        Self { progress: Progress::default(), account, provisions: Provisions::default() }
+    }
+
+    /// Gives up the place in the queue, and all that was gathered for the current command.
+    pub fn stand_aside(&mut self) {
+        self.progress.stand_aside();
+        (self.provisions, self.progress.holds.drafts) = Default::default();
+    }
+}
+
+/// One connection's turn at the store.
+pub(crate) struct Session<'a> {
+    engine: &'a Engine,
+    caller: &'a mut Caller,
+    pinned: Option<Pinned<'a>>,
+    staged: Staged<'a>,
+    /// Whether the keys were sighted under the present epoch.
+    is_fresh: bool,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(engine: &'a Engine, caller: &'a mut Caller) -> Self {
+        Self { engine, caller, pinned: None, staged: Staged::new(engine.image()), is_fresh: false }
+    }
+
+    pub fn account(&self) -> &Rc<Account> {
+        &self.caller.account
+    }
+
+    /// Commits and unpins. The result may then be used for what takes long, or pins by itself.
+    pub fn pause(&mut self) -> &'a Engine {
+        (self.pinned, self.is_fresh) = (None, false);
+        self.engine
+    }
+
+    /// What a write of `key` would be refused with.
+    #[inline(always)]
+    pub fn refusal(&self, key: &[u8]) -> Option<Error> {
+        let most = self.engine.logs.plan.key_max;
+        match self.caller.progress.denial {
+            Some(denial) => Some(denial()),
+            None => (key.len() > most).then(|| limits::too_large("key", key.len(), most)),
+        }
+    }
+
+    /// Fetches the memory of up to a group of keys. Later calls name them by their position.
+    #[inline(always)]
+    pub fn stage<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        let engine = self.pause();
+        self.pinned = Some(engine.pin_for(None, &mut self.caller.progress));
+        self.staged.fetch(engine.image(), keys);
+        self.is_fresh = true;
+    }
+
+    /// Tries to read a staged key without its lock, as [`nibble_layout::image::Image::append_value`].
+    #[inline(always)]
+    pub fn try_read(
+        &self,
+        (nth, key): (usize, &[u8]),
+        out: &mut Vec<u8>,
+        front: impl FnOnce(Hit, &mut Vec<u8>) -> bool,
+    ) -> Found {
+        self.engine.image().append_value((self.staged.sightings[nth].hash(), key), out, front)
+    }
+
+    /// Tries the shortest way to put a staged key, with no expiry and no flags.
+    #[inline(always)]
+    pub fn try_overwrite(&mut self, (nth, key): (usize, &[u8]), value: &[u8]) -> bool {
+        let (progress, sighting) = (&mut self.caller.progress, &self.staged.sightings[nth]);
+        let pinned =
+            self.pinned.as_ref().filter(|pinned| self.is_fresh && pinned.pending.is_none());
+        let done = progress.denial.is_none()
+            && pinned.is_some_and(|pinned| {
+                Entry::overwrite(&self.engine.logs, &pinned.guard, sighting, key, value)
+            });
+        done.then(|| progress.finish(false)).is_some()
+    }
+
+    /// Calls `act` with `key` locked, again after each stall. `nth` is its position if it is staged,
+    /// and `given` the value that the request brings.
+    #[inline]
+    pub fn with_key<T>(
+        &mut self,
+        (nth, key): (Option<usize>, &[u8]),
+        given: &[u8],
+        mut act: impl FnMut(&mut Direct<'_, '_, '_>) -> Result<T, Stall>,
+    ) -> Result<T, Halt> {
+        let (engine, logs) = (self.engine, &self.engine.logs);
+        let hash =
+            nth.map_or_else(|| engine.image().hash(key), |nth| self.staged.sightings[nth].hash());
+        loop {
+            let (refusal, progress) = (self.refusal(key), &mut self.caller.progress);
+            let pinned = self.pinned.get_or_insert_with(|| engine.pin_for(None, progress));
+            let head = pinned.head;
+            let attempt =
+                Attempt { logs, head, socket: None, streamed: None, draft: &mut progress.draft };
+            match Entry::with_key(logs, pinned, (hash, key), |entry| {
+                act(&mut Direct { entry, attempt, refusal, given })
+            }) {
+                Ok(result) => {
+                    progress.finish(false);
+                    return Ok(result);
+                }
+                Err(stall) => self.relieve(stall, (key, given), Some(head))?,
+            }
+        }
+    }
+
+    /// Calls `act`, which needs nothing but memory, again after each stall.
+    pub fn with_memory<T>(
+        &mut self,
+        mut act: impl FnMut(&mut Self) -> Result<T, Stall>,
+    ) -> Result<T, Halt> {
+        loop {
+            match act(self) {
+                Ok(result) => return Ok(result),
+                Err(stall) => self.relieve(stall, (&[], &[]), None)?,
+            }
+        }
+    }
+
+    /// Calls `body` with the keys of `scope` locked, again after each stall, and then stores all its
+    /// changes at once. After an error, none is stored.
+    pub fn transact<T>(
+        &mut self,
+        scope: Scope<'_>,
+        mut body: impl FnMut(&mut Transaction<'_, '_>) -> Result<T, Stall>,
+    ) -> Result<T, Halt> {
+        let (engine, mut claim) = (self.pause(), self.account().claim());
+        self.with_memory(|_| claim.resize(scope.keys.len() * size_of::<(Hash, &[u8])>()))?;
+        let mut keys: Vec<_> =
+            scope.keys.iter().map(|&key| (engine.image().hash(key), key)).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        self.with_memory(|_| claim.add(keys.len() * Transaction::KEY_BYTES))?;
+        loop {
+            let Caller { progress, account, provisions } = &mut *self.caller;
+            let standstill = scope.is_whole.then(|| engine.stand_still());
+            let (pinned, mut scratch) = (engine.pin_for(None, progress), account.claim());
+            let head = pinned.head;
+            let attempt = Held::lock(engine, standstill, pinned, &keys).and_then(|mut held| {
+                let mut transaction =
+                    Transaction::new(engine, &held, keys.len(), scope.source, &mut scratch);
+                let result = body(&mut transaction)?;
+                let Outcome { changes, clears } = transaction.finish(provisions)?;
+                match progress.denial {
+                    _ if changes.is_empty() && !clears => {}
+                    Some(denial) => return Err(denial().into()),
+                    None => held.apply(&changes, clears, provisions)?,
+                }
+                Ok(result)
+            });
+            drop(scratch);
+            match attempt {
+                Ok(result) => {
+                    self.caller.stand_aside();
+                    return Ok(result);
+                }
+                Err(stall) => self.relieve(stall, (&[], &[]), Some(head))?,
+            }
+        }
+    }
+
+    /// Removes all keys.
+    pub fn clear(&mut self) -> Result<()> {
+        self.refusal(&[]).map_or(Ok(()), Err).map(|()| self.pause().clear())
+    }
+
+    /// The number of keys, with those that have expired and are not yet removed.
+    pub fn count(&self) -> u64 {
+        self.engine.total(Count::Keys)
+    }
+
+    /// Unpins, and gets the command what it lacks.
+    #[inline(never)]
+    fn relieve(
+        &mut self,
+        stall: Stall,
+        request: (&[u8], &[u8]),
+        head: Option<HeadId>,
+    ) -> Result<(), Halt> {
+        let (engine, Caller { progress, account, provisions }) = (self.pause(), &mut *self.caller);
+        let relieved = match (stall, head) {
+            (Stall::Memory(total), _) => account.cover(total, progress),
+            (Stall::Failed(error), _) => Err(error.into()),
+            (Stall::Lacks(lack), Some(head)) => engine.provide(lack, head, provisions, progress),
+            (stall, Some(head)) => engine.relieve(stall, request, head, progress),
+            (_, None) => Err(Halt::Busy),
+        };
+        match relieved {
+            Ok(()) => {}
+            Err(Halt::Failed(_)) => self.caller.stand_aside(),
+            Err(_) => provisions.spare = Default::default(),
+        }
+        relieved
+    }
+}
