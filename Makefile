@@ -6,7 +6,7 @@ VENV := $(abspath $(TARGET))/venv
 TOOLS := $(TARGET)/tools
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak lint header bench bench-python bench-memory packages venv tools peers
+.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-python bench-memory packages venv tools peers
 
 build: packages
 	cargo build --locked --release --package nibble-store --package nibble-c
@@ -47,9 +47,17 @@ test-omissions: packages
 soak: packages
 	NIBBLE_SOAK_SECONDS=$(or $(SECONDS),120) cargo test --locked --workspace --test daemon -- --ignored --nocapture memory_stays_level
 
+# Runs each fuzz target for a while. For example: make fuzz SECONDS=600
+fuzz: packages
+	command -v cargo-fuzz >/dev/null || cargo install --locked cargo-fuzz
+	for target in resp memcached ring; do mkdir -p fuzz/corpus/$$target && \
+		cargo fuzz run --sanitizer none $$target fuzz/corpus/$$target fuzz/seeds/$$target -- -max_total_time=$(or $(SECONDS),60) || exit; done
+
 lint: packages venv
 	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets --test guest -- -D warnings
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	$(LOOM) cargo clippy --locked --package nibble-layout --all-targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps
@@ -62,7 +70,7 @@ header:
 	NIBBLE_WRITE_HEADER=1 cargo test --locked --package nibble-c the_header
 
 bench: peers
-	cargo bench --locked --bench speed --bench pool -- $(ARGS)
+	cargo bench --locked --bench speed --bench pool --bench doors -- $(ARGS)
 
 bench-python: build peers venv
 	cd python && VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --quiet --locked --release

@@ -3,11 +3,13 @@
 use super::daemon::{Process, eventually};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 /// A connection to a peer.
 pub struct Peer {
     pub replies: BufReader<UnixStream>,
+    pub socket: PathBuf,
     _folder: tempfile::TempDir,
 }
 
@@ -24,7 +26,7 @@ impl Peer {
         let process = Process::spawn(command);
         eventually("the peer listens", || UnixStream::connect(&socket).is_ok());
         let replies = BufReader::with_capacity(1 << 16, UnixStream::connect(&socket).unwrap());
-        (process, Self { replies, _folder: folder })
+        (process, Self { replies, socket, _folder: folder })
     }
 
     /// Redis with no persistence and no TCP port.

@@ -158,7 +158,11 @@ impl<L: Log> Compactor<L> {
                 };
             }
             // What is on its way back may be enough, and a key is not evicted for nothing.
-            None if survey.evicts && !self.retired.is_empty() => return self.settle(),
+            // In a pool, a victim's records may have died in a transaction that is not durable yet.
+            // Until it is, they need the room that the next pass would take.
+            None if (survey.evicts || survey.is_reserved) && !self.retired.is_empty() => {
+                return self.settle();
+            }
             _ => {}
         }
 

@@ -100,8 +100,9 @@ impl Pipeline {
 
     #[doc(hidden)]
     pub fn push(&mut self, request: Request<'_>) -> &mut Self {
+        let Request { code, chained, number, flags, .. } = request;
         let expected = request.expected.map(|_| &[][..]);
-        let front = Request { expected, number: request.number, ..Request::new(request.code, &[]) };
+        let front = Request { code, chained, key: &[], value: &[], expected, number, flags };
         self.fronts.push((front, request.body().map(<[u8]>::len)));
         request.body().iter().for_each(|part| self.bodies.extend_from_slice(part));
         self

@@ -112,6 +112,14 @@ impl Engine {
         self.logs.budget.awaits_transfer(self.leases.pinned().0)
     }
 
+    /// No less than what would be available with no key left.
+    pub(super) fn room_when_empty(&self) -> u64 {
+        let (logs, leased) = (&self.logs, self.leases.pinned().1);
+        let segments = (logs.plan.capacities.len() + 1) * logs.plan.segment;
+        let connections = logs.memory.log().map_or(0, |_| logs.headroom.connection_bytes());
+        logs.budget.limit().saturating_sub((segments + leased) as u64 + connections)
+    }
+
     /// Whether the oldest waiter would get `need` if it tried now.
     pub(super) fn can_meet(&self, need: Need) -> bool {
         let in_a_head = |span| self.logs.head_with_room(SocketId(0), span).is_some();

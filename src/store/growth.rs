@@ -332,7 +332,7 @@ impl Engine {
     }
 
     /// Only keys made to collide crowd a large index that is mostly empty, with `more` keys too.
-    fn is_sparse(&self, more: usize) -> bool {
+    pub(super) fn is_sparse(&self, more: usize) -> bool {
         self.load() + more as f64 / (self.index_slots() as f64) < 0.25 && self.rows() > 64
     }
 

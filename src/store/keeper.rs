@@ -92,9 +92,7 @@ impl Keeper {
         let (logs, leased) = (self.logs(), self.engine.leases.pinned().1);
         let reserves = logs.plan.capacities.len() * logs.plan.segment;
         if logs.plan.evicts {
-            let connections = logs.memory.log().map_or(0, |_| logs.headroom.connection_bytes());
-            let fixed = (reserves + logs.plan.segment + leased) as u64 + connections;
-            return logs.budget.limit().saturating_sub(fixed);
+            return self.engine.room_when_empty();
         }
         let segments = logs.plan.sockets().flat_map(|socket| logs.segments_of(socket));
         let winnable = |usage: &Usage| match usage.state() {

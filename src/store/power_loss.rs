@@ -3,10 +3,11 @@
 //! What returns must be the state after some prefix of the operations. That prefix holds all that
 //! were acknowledged, and all that a reader had seen.
 
-use super::Progress;
+use super::{Account, Caller, Key, Progress, Scope, Session, Splice, Stall};
 use crate::pool::simulation::{Files, OMIT, Remains, SITES, Simulation, site_name};
 use crate::{ErrorKind, Options, Pipeline, Store, Ttl};
 use nibble_layout::image::Found;
+use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::wire::request::{Code, Request};
 use nibble_numa::SocketId;
 use rand::rngs::SmallRng;
@@ -18,9 +19,11 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 /// Each key's value, and whether it expires.
-type Contents = BTreeMap<u8, (Arc<Vec<u8>>, bool)>;
+type Contents = BTreeMap<u16, (Arc<Vec<u8>>, bool)>;
 
-const KEYS: u8 = 120;
+/// Most operations are on the first keys. The others let a transaction kill more than a journal can.
+const KEYS: u16 = 120;
+const ALL_KEYS: u16 = 400;
 const HOUR: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug)]
@@ -63,17 +66,31 @@ impl Op {
         }
     }
 
-    fn add_to(&self, key: u8, pipeline: &mut Pipeline) {
+    fn add_to(&self, key: u16, pipeline: &mut Pipeline) {
         match self {
-            Self::Put(value, None) => pipeline.put([key], value),
-            Self::Put(value, Some(ttl)) => pipeline.put_with_ttl([key], value, *ttl),
-            Self::Append(more) => pipeline.append([key], more),
-            Self::Expire => pipeline.expire([key], HOUR),
-            Self::Delete => pipeline.delete([key]),
+            Self::Put(value, None) => pipeline.put(key.to_le_bytes(), value),
+            Self::Put(value, Some(ttl)) => pipeline.put_with_ttl(key.to_le_bytes(), value, *ttl),
+            Self::Append(more) => pipeline.append(key.to_le_bytes(), more),
+            Self::Expire => pipeline.expire(key.to_le_bytes(), HOUR),
+            Self::Delete => pipeline.delete(key.to_le_bytes()),
         };
     }
 
-    fn apply(self, key: u8, contents: &mut Contents) {
+    fn run_on(&self, key: &mut dyn Key) -> Result<(), Stall> {
+        let after = |ttl: Duration| Expiry::after(ttl.as_millis() as u64);
+        match self {
+            Self::Put(value, ttl) => {
+                key.put(value, Meta::expiring(ttl.map_or(Expiry::NEVER, after)))
+            }
+            Self::Append(bytes) => {
+                key.splice(Splice { at: key.len().unwrap_or(0), cut: 0, bytes }).map(drop)
+            }
+            Self::Expire => key.len().map_or(Ok(()), |_| key.expire(after(HOUR))),
+            Self::Delete => key.remove().map(drop),
+        }
+    }
+
+    fn apply(self, key: u16, contents: &mut Contents) {
         match self {
             Self::Delete | Self::Put(_, Some(Duration::ZERO)) => _ = contents.remove(&key),
             Self::Put(value, ttl) => _ = contents.insert(key, (Arc::new(value), ttl.is_some())),
@@ -90,14 +107,14 @@ struct Crash {
     /// How many operations had been acknowledged and begun, or `None` during recovery.
     operations: Option<(usize, usize)>,
     /// What a reader got for the keys of those in between.
-    seen: Vec<(u8, Option<Vec<u8>>)>,
+    seen: Vec<(u16, Option<Vec<u8>>)>,
 }
 
 /// What the thread at a fence needs to know of the one that writes.
 #[derive(Default)]
 struct Board {
     engine: Mutex<Option<Weak<super::Engine>>>,
-    keys: Mutex<Vec<u8>>,
+    keys: Mutex<Vec<u16>>,
     acknowledged: AtomicUsize,
     begun: AtomicUsize,
     crashes: Mutex<Vec<Crash>>,
@@ -111,7 +128,7 @@ impl Board {
         if let Some(engine) = engine.as_ref().and_then(Weak::upgrade) {
             for &key in self.keys.lock().unwrap().iter() {
                 let mut value = Vec::new();
-                let found = engine.image().read(&[key], &mut value);
+                let found = engine.image().read(&key.to_le_bytes(), &mut value);
                 seen.extend(
                     (found != Found::Busy).then(|| (key, (found == Found::Hit).then_some(value))),
                 );
@@ -185,18 +202,21 @@ impl Run {
                 self.open(&remains.visible)
             });
 
-        let found = |key| {
+        let found = |key: u16| {
             Some((
                 key,
-                (Arc::new(store.get([key]).unwrap()?), store.ttl([key]).unwrap() != Ttl::Forever),
+                (
+                    Arc::new(store.get(key.to_le_bytes()).unwrap()?),
+                    store.ttl(key.to_le_bytes()).unwrap() != Ttl::Forever,
+                ),
             ))
         };
-        let contents: Contents = (0..KEYS).filter_map(found).collect();
+        let contents: Contents = (0..ALL_KEYS).filter_map(found).collect();
         let differences = |state: &Contents| {
             let brief = |held: Option<&(Arc<Vec<u8>>, bool)>| {
                 held.map(|(value, expires)| (value.len(), *expires))
             };
-            let keys = (0..KEYS).filter(|key| state.get(key) != contents.get(key));
+            let keys = (0..ALL_KEYS).filter(|key| state.get(key) != contents.get(key));
             Vec::from_iter(keys.map(|key| (key, brief(state.get(&key)), brief(contents.get(&key)))))
         };
         let nearest = allowed.iter().map(differences).min_by_key(Vec::len).unwrap();
@@ -206,7 +226,12 @@ impl Run {
         );
         let mut states = vec![contents];
         *board.engine.lock().unwrap() = Some(Arc::downgrade(&store.engine));
-        (0..batches).for_each(|_| self.write(&store, &board, &mut states));
+        for _ in 0..batches {
+            match self.random.random_ratio(1, 7) {
+                true => self.transact(&store, &board, &mut states),
+                false => self.write(&store, &board, &mut states),
+            }
+        }
         drop(store);
 
         let crashes = std::mem::take(&mut *board.crashes.lock().unwrap());
@@ -216,7 +241,7 @@ impl Run {
                 self.live(remains, allowed, depth + 1);
                 continue;
             };
-            let first_with = |(key, value): &(u8, Option<Vec<u8>>)| {
+            let first_with = |(key, value): &(u16, Option<Vec<u8>>)| {
                 let has_it =
                     |&nth: &usize| states[nth].get(key).map(|held| &*held.0) == value.as_ref();
                 (acknowledged..=begun).find(has_it).expect("a reader saw what no one wrote")
@@ -224,6 +249,49 @@ impl Run {
             let least = seen.iter().map(first_with).max().unwrap_or(acknowledged);
             self.live(remains, &states[least..=begun], depth + 1);
         }
+    }
+
+    /// Runs a transaction, and adds the one state after it.
+    fn transact(&mut self, store: &Store, board: &Board, states: &mut Vec<Contents>) {
+        let (random, segment) = (&mut self.random, self.setup.segment);
+        let mut ops: Vec<_> = (0..[3, 25][random.random_range(0..2)])
+            .map(|_| (random.random_range(0..KEYS), Op::draw(random, segment)))
+            .collect();
+        if random.random_ratio(1, 3) {
+            let value = [random.random()];
+            ops.extend((KEYS..ALL_KEYS).map(|key| {
+                (key, if value[0] < 60 { Op::Delete } else { Op::Put(value.into(), None) })
+            }));
+        }
+        let (clears, names) =
+            (random.random_ratio(1, 12), Vec::from_iter(ops.iter().map(|op| op.0.to_le_bytes())));
+        *board.keys.lock().unwrap() =
+            ops.iter().take(8).map(|op| op.0).chain([0, ALL_KEYS - 1]).collect();
+        board.begun.fetch_add(1, SeqCst);
+        let scope = Scope {
+            keys: &Vec::from_iter(names.iter().map(|name| &name[..])),
+            is_whole: clears,
+            source: &[],
+        };
+        let mut caller = Caller::new(Account::new(store.engine.logs.clone(), 0, 1));
+        let result = Progress::default().block_on(|_| {
+            Session::new(&store.engine, &mut caller).transact(scope, |keys| {
+                if clears {
+                    keys.clear()?;
+                }
+                ops.iter().try_for_each(|(key, op)| op.run_on(keys.key(&key.to_le_bytes())))
+            })
+        });
+        board.acknowledged.store(board.begun.load(SeqCst), SeqCst);
+        let mut state = states.last().unwrap().clone();
+        match result {
+            Ok(()) => {
+                state.retain(|_, _| !clears);
+                ops.into_iter().for_each(|(key, op)| op.apply(key, &mut state));
+            }
+            Err(error) => assert!(error.to_string().contains("is full"), "{error}"),
+        }
+        states.push(state);
     }
 
     /// Runs a batch, and adds the state after each of its operations.
@@ -247,7 +315,7 @@ impl Run {
             // So that both pools, and both journals, are written to.
             [(key, Op::Put(value, None))] => vec![store.put_on_node(
                 store.nodes()[usize::from(*key) % self.setup.pools],
-                [*key],
+                key.to_le_bytes(),
                 value,
             )],
             _ => {
@@ -272,16 +340,18 @@ impl Run {
 }
 
 /// Puts a value as a connection does that moves to another worker before its last chunk.
-fn upload(store: &Store, key: u8, value: &[u8]) -> crate::Result<()> {
+fn upload(store: &Store, key: u16, value: &[u8]) -> crate::Result<()> {
     let (engine, mut progress) = (&store.engine, Progress::default());
     let mut draft =
         progress.block_on(|progress| engine.draft(SocketId(0), value.len(), progress))?;
     std::thread::scope(|scope| scope.spawn(|| draft.fill(value)).join().unwrap())?;
     progress.draft = Some(draft);
     let mut result = Ok(());
-    store.run_all(&[Request::with_value(Code::Put, &[key], value)], &mut progress, |answer| {
-        result = answer.map(drop)
-    });
+    store.run_all(
+        &[Request::with_value(Code::Put, &key.to_le_bytes(), value)],
+        &mut progress,
+        |answer| result = answer.map(drop),
+    );
     result
 }
 

@@ -65,9 +65,29 @@ impl Engine {
         provisions: &mut Provisions,
         progress: &mut Progress,
     ) -> Result<(), Halt> {
-        let (socket, Provisions { drafts, spare }) = (self.logs.head(head).socket, provisions);
+        let (socket, Provisions { drafts, spare, was_crowded }) =
+            (self.logs.head(head).socket, provisions);
         *spare = Spare::default();
+        // Found out now, so that a cache evicts nothing for the first parts of what cannot fit.
+        let pages = |len: usize| len.next_multiple_of(self.logs.plan.page);
+        let total = match &lack {
+            Lack::Slots(..) => 0,
+            Lack::Drafts(lengths) => lengths.iter().copied().map(pages).sum(),
+            Lack::Segments(count) => {
+                count * self.logs.plan.segment
+                    + drafts.iter().map(|draft| pages(draft.bytes().len())).sum::<usize>()
+            }
+        };
+        if total as u64 > self.room_when_empty() && !self.leases.reap(&self.logs, true) {
+            return Err(self.logs.budget.refusal(Need::bytes(total)).into());
+        }
         match lack {
+            // The keys that were in the way may have been cleared since.
+            Lack::Slots(count, _)
+                if self.is_sparse(count) && !std::mem::replace(was_crowded, true) =>
+            {
+                Ok(())
+            }
             Lack::Slots(count, hash) => self.counting_stalls(socket, progress, |progress| {
                 self.make_slots(count, hash, progress)
             }),

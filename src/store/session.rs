@@ -7,7 +7,7 @@ use super::Engine;
 use super::counters::Count;
 use super::entry::{Entry, Held, Provisions, Stall};
 use super::key::Direct;
-use super::log::HeadId;
+use super::log::{Draft, HeadId};
 use super::ops::Attempt;
 use super::pinned::Pinned;
 use super::space::{Account, Halt, Progress};
@@ -220,7 +220,15 @@ impl<'a> Session<'a> {
         match relieved {
             Ok(()) => {}
             Err(Halt::Failed(_)) => self.caller.stand_aside(),
-            Err(_) => provisions.spare = Default::default(),
+            Err(_) => {
+                provisions.spare = Default::default();
+                // In a pool, its own drafts may be what keeps the free room apart.
+                if progress.blocked_since.is_some()
+                    && provisions.drafts.iter_mut().any(Draft::slide)
+                {
+                    progress.blocked_since = None;
+                }
+            }
         }
         relieved
     }

@@ -231,3 +231,51 @@ fn a_killed_daemon_leaves_whole_transactions_in_its_pool() {
         }
     }
 }
+
+#[test]
+fn a_transaction_gets_the_last_room_and_room_that_lies_in_pieces() {
+    let doors = Doors::start(&["--memory=32MiB"]);
+    let (client, mut redis) = (doors.daemon.client(), doors.resp());
+    client.put_many((0..).map(|nth| (format!("k{nth}"), [0; 1000]))).unwrap_err();
+    (0..150).for_each(|nth| assert!(client.delete(format!("k{nth}")).unwrap()));
+    assert_eq!(
+        redis.run(&format!(
+            "MSET{}",
+            String::from_iter((0..40).map(|nth| format!(" new{nth} {nth:01000}")))
+        )),
+        "+OK"
+    );
+
+    let pool = tempfile::tempdir_in("/dev/shm").unwrap();
+    let doors = Doors::start(&[
+        "--memory=64MiB",
+        "--pmem-size=16MiB",
+        "--pmem",
+        pool.path().to_str().unwrap(),
+    ]);
+    let client = doors.daemon.client();
+    let count = client
+        .put_many((0..).map(|nth| (format!("k{nth}"), vec![0; 100 << 10])))
+        .unwrap_err()
+        .completed();
+    (count - 22..count - 2)
+        .chain((0..30).step_by(2))
+        .for_each(|nth| assert!(client.delete(format!("k{nth}")).unwrap()));
+    let [first, second] = [1200 << 10, 1900 << 10].map(|len| "x".repeat(len));
+    let replies =
+        doors.resp().transact(&["GET k31".into(), format!("MSET a {first} b {second}")]).list();
+    assert_eq!(replies[1], "+OK");
+}
+
+#[test]
+fn a_cache_evicts_nothing_for_a_transaction_that_cannot_fit() {
+    let doors = Doors::start(&["--memory=64MiB", "--evict"]);
+    let (client, mut redis) = (doors.daemon.client(), doors.resp());
+    client.put("large", vec![0; 8 << 20]).and_then(|()| client.put("small", "")).unwrap();
+    assert!(
+        redis
+            .transact(&Vec::from_iter((0..10).map(|nth| format!("COPY large {nth}"))))
+            .starts_with("-EXECABORT")
+    );
+    assert_eq!(redis.run("DBSIZE"), ":2");
+}

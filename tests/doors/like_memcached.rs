@@ -57,7 +57,8 @@ fn draw(key: &str, random: &mut SmallRng) -> (String, Vec<u8>) {
                 pick(random, &["set", "set", "add", "replace", "append", "prepend", "cas", "cas"]);
             let data: Vec<u8> = match pick(random, &[0, 0, 0, 1, 30, 512, 513, 5000, 40_000]) {
                 0 => pick(random, &[&numbers[..], &["", " 12", "12 ", "12 x"]].concat()).into(),
-                len => (0..len).map(|_| random.random_range(b'\n'..=b'z') | 2).collect(),
+                // memcached takes any value that starts with white space for a number.
+                len => (0..len).map(|nth| if nth == 0 { b'x' } else { random.random() }).collect(),
             };
             let (flags, token) = (
                 pick(random, &["0", "0", "1", "4294967295"]),
@@ -113,9 +114,10 @@ fn random_commands_get_the_replies_of_memcached() {
             };
             assert!(
                 ours == theirs,
-                "{line:?} gave {:?}, and in memcached {:?}",
+                "{line:?} gave {:?}, and in memcached {:?}; the value is {:.80}",
                 brief(&ours),
-                brief(&theirs)
+                brief(&theirs),
+                sides[0].0.gets(key).unwrap_or_default().1.escape_ascii().to_string()
             );
 
             // memcached pads a number that got shorter with spaces, which its protocol leaves open.

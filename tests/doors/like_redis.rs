@@ -176,12 +176,13 @@ fn agree(words: &Words, ours: &Value, theirs: &Value) -> bool {
         (name @ (b"TTL" | b"PTTL" | b"EXPIRETIME" | b"PEXPIRETIME"), ..)
             if ours.starts_with(":") && theirs.starts_with(":") =>
         {
-            let is_exact = theirs.number() < 0
-                || name.ends_with(b"TIME")
-                    && theirs.number() > 30_000_000_000 * if name[0] == b'P' { 1000 } else { 1 };
-            !is_exact
-                && ours.number().abs_diff(theirs.number())
-                    < if name[0] == b'P' { 20_000 } else { 20 }
+            // Times that were given from now differ by the time between the two calls.
+            let unit = if name[0] == b'P' { 1000 } else { 1 };
+            let was_absolute = name.ends_with(b"TIME")
+                && (30_000_000_000..60_000_000_000).contains(&(theirs.number() / unit));
+            theirs.number() >= 0
+                && !was_absolute
+                && ours.number().abs_diff(theirs.number()) < 20 * unit as u64
         }
         _ => false,
     }
@@ -303,8 +304,8 @@ fn the_table_of_commands_agrees_with_that_of_redis() {
             manual.contains(&name.rsplit('|').next().unwrap().to_uppercase()),
             "the manual lacks {name}"
         );
-        // It came with Redis 7.2.
-        if name != "client|setinfo" {
+        // These came or changed with Redis 7.2, and the one here may be older.
+        if !["client|setinfo", "command|getkeys"].contains(&name) {
             let (ours, theirs) = (ours.list(), theirs.list());
             assert!(
                 [0, 1, 3, 4, 5].iter().all(|&nth| ours[nth] == theirs[nth]),

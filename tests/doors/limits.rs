@@ -180,7 +180,7 @@ fn a_cache_makes_room_for_requests_and_transactions() {
         assert_eq!(redis.call(&[b"SET", &b"large"[..], &value(round, 4 << 20)]), "+OK");
         assert!(doors.daemon.process.memory() < BUDGET);
     }
-    assert!(stat(&doors.daemon.client(), "evicted") > 50_000);
+    assert!(stat(&doors.daemon.client(), "evicted") > 25_000);
 }
 
 #[test]

@@ -75,15 +75,9 @@ fn compaction_and_growth_keep_tokens_and_flags() {
         let before = Vec::from_iter((0..3000).map(store));
         watcher.run("WATCH k0 k1 k2");
         (0..3000).for_each(|nth| assert!(ring.delete(format!("filler{nth}")).unwrap()));
-        let mut round = 0u32;
-        eventually("the keys have moved", || {
-            round += 1;
-            ring.put_many(
-                (0..5000u32).map(|nth| (nth.to_le_bytes(), vec![0; 300 + round as usize % 200])),
-            )
-            .unwrap();
-            stat(&ring, "copied_bytes") > 30_000 && stat(&ring, "appended_bytes") > 100 << 20
-        });
+        // Only a store that has won back all dead bytes is full.
+        ring.put_many((0u32..).map(|nth| (nth.to_le_bytes(), [0; 500]))).unwrap_err();
+        assert!(stat(&ring, "copied_bytes") > 30_000);
         assert!(before == Vec::from_iter((0..3000).map(|nth| memcached.gets(&format!("k{nth}")))));
         assert_eq!(watcher.transact(&["PING"]), "[+PONG]");
     }

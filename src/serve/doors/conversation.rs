@@ -56,6 +56,8 @@ impl Conversation {
     /// Runs some of the input. When this returns, all that has a reply is durable.
     #[inline]
     pub fn run(&mut self, Setting { engine, hall, counts }: Setting<'_>) -> Next {
+        // In a pool, its own pin may be what keeps a command from getting room in one piece.
+        self.output.avoids_pins = self.caller.progress.blocked_since.is_some();
         let session = Session::new(engine, &mut self.caller);
         let mut context = Context { session, out: &mut self.output, engine, hall, counts };
         for _ in 0..GROUPS {

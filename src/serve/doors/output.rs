@@ -21,6 +21,8 @@ pub(super) struct Output {
     sent_of_pin: usize,
     /// The bytes and the pins before the current command's.
     mark: (usize, usize),
+    /// Whether values are copied, however large.
+    pub avoids_pins: bool,
     claim: Claim,
 }
 
@@ -33,6 +35,7 @@ impl Output {
             pins: VecDeque::new(),
             sent_of_pin: 0,
             mark: (0, 0),
+            avoids_pins: false,
             claim,
         }
     }
@@ -102,7 +105,9 @@ impl Output {
 
     /// Adds the value of `key`.
     pub fn add_value(&mut self, key: &mut (impl Key + ?Sized)) -> Result<(), Stall> {
-        let Some(pin) = key.pin() else { return self.add(key.value()?) };
+        let Some(pin) = (!self.avoids_pins).then(|| key.pin()).flatten() else {
+            return self.add(key.value()?);
+        };
         self.ensure(0)?;
         self.claim.add(PIN_BYTES)?;
         self.pins.push_back((self.bytes.len(), pin));

@@ -13,9 +13,10 @@ use crate::store::pinned::Pinned;
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::{Frozen, LockId, LockSet, Locked, NoSlot};
-use nibble_layout::record::{Extent, Header, Meta, Record};
+use nibble_layout::record::{Expiry, Extent, Header, Meta, Record};
 use nibble_layout::stages::GROUP;
 use std::borrow::Cow;
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -38,6 +39,8 @@ pub(crate) enum Change<'r> {
 pub(crate) struct Provisions {
     pub drafts: Vec<Draft>,
     pub spare: Spare,
+    /// Whether it has found no slot in an index that is mostly empty.
+    pub was_crowded: bool,
 }
 
 struct HeldKey<'r> {
@@ -84,7 +87,10 @@ impl<'a, 'r> Held<'a, 'r> {
             }
         }
         // Only now, so that all that is found was true at one moment.
-        (0..keys.len()).for_each(|nth| held.with_entry(nth, |entry| entry.remove_if_expired()));
+        let now = LazyCell::new(Expiry::now);
+        let has_passed = |expiry| expiry != Expiry::NEVER && expiry <= *now;
+        (0..keys.len())
+            .for_each(|nth| held.with_entry(nth, |entry| entry.remove_if_expired(has_passed)));
         Ok(held)
     }
 
@@ -225,6 +231,12 @@ impl<'a, 'r> Held<'a, 'r> {
         let spans: Vec<_> =
             headers.iter().flatten().map(|header| logs.plan.span(header.size())).collect();
         let total = spans.iter().sum();
+        // With no segment to spare, another head or the survivors' may still have the room.
+        let is_last_room = || {
+            total <= logs.plan.segment - logs.plan.first_record
+                && spare.len() == 0
+                && logs.budget.available() < logs.plan.segment as u64
+        };
         if total == 0 {
             Ok(Vec::new())
         } else if let Some(start) = logs.allocate(head, total) {
@@ -232,7 +244,7 @@ impl<'a, 'r> Held<'a, 'r> {
                 .iter()
                 .scan(start, |next, &span| Some(std::mem::replace(next, *next + span)))
                 .collect())
-        } else if total <= logs.plan.inline_max {
+        } else if total <= logs.plan.inline_max || is_last_room() {
             Err(Stall::Head(total))
         } else {
             logs.allocate_across(head, &spans, spare)

@@ -116,7 +116,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         };
         let Some(lock) = lock else { return Err(Stall::Frozen) };
         let mut entry = Self::new(logs, pinned, lock, hash, accept);
-        entry.remove_if_expired();
+        entry.remove_if_expired(Expiry::has_passed);
         let result = act(&mut entry);
         if let Some(pending) = entry.pending {
             pending.keep(entry.lock);
@@ -142,8 +142,8 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     }
 
     #[inline(always)]
-    fn remove_if_expired(&mut self) {
-        if self.expiry().has_passed() {
+    fn remove_if_expired(&mut self, has_passed: impl Fn(Expiry) -> bool) {
+        if has_passed(self.expiry()) {
             self.remove();
             self.count(Count::Expired, 1);
         }

@@ -92,7 +92,7 @@ impl Logs {
     }
 
     /// Takes room for all the records or for none, in what is left of the head's segment and then
-    /// in `spare` ones. If those are too few, it says how many are enough. The caller is pinned, and
+    /// in `spare` ones. If those are too few, it says how many it needs. The caller is pinned, and
     /// in a pool it holds the head.
     pub fn allocate_across(
         &self,
@@ -116,8 +116,7 @@ impl Logs {
         let places: Vec<_> = spans.iter().map(&mut place).collect();
         let Some(fresh) = spare.take(ends.len() - 1) else {
             head.tip.store(old, Release);
-            // One more, as the rest of this segment may be gone by then.
-            return Err(ends.len() - usize::from(old == CLOSED));
+            return Err(ends.len() - 1);
         };
         fresh.iter().for_each(|&id| self.usage(id).open(Origin::Writers, self.epochs.now()));
         let segments: Vec<_> =

@@ -72,8 +72,7 @@ pub(super) fn count(
     if key.len().is_none() {
         return Ok("NOT_FOUND");
     }
-    let value = key.value()?;
-    let Some(new) = parse::counter(value).filter(|_| value.len() <= 1024).map(change) else {
+    let Some(new) = parse::counter(key.value()?).map(change) else {
         return Ok("CLIENT_ERROR cannot increment or decrement non-numeric value");
     };
     key.put(itoa::Buffer::new().format(new).as_bytes(), key.meta())?;

@@ -201,12 +201,7 @@ pub(super) fn request(
             None => return Ok(say(UNKNOWN)),
         },
     };
-    Ok(Request {
-        action,
-        key,
-        is_quiet: is_quiet && !matches!(action, Action::Stats(_) | Action::Version),
-        len,
-    })
+    Ok(Request { action, key, is_quiet: is_quiet && !matches!(action, Action::Stats(_)), len })
 }
 
 fn storage_named(name: &[u8]) -> Option<Storage> {
@@ -285,8 +280,8 @@ fn other<'a>(all: &[&'a [u8]], is_quiet: bool) -> Option<Action<'a>> {
         }
         (b"verbosity", 2 | 3) => Action::Say(number::<u32>(all[1]).map_or(BAD_LINE, |_| "OK")),
         (b"stats", _) => Action::Stats(all.get(1).copied().unwrap_or_default()),
-        (b"version", _) => Action::Version,
-        (b"quit", _) => Action::Quit,
+        (b"version", 1) => Action::Version,
+        (b"quit", 1) => Action::Quit,
         _ => return None,
     })
 }
