@@ -118,3 +118,17 @@ impl Pipeline {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_comes_out_as_it_went_in() {
+        let put = Request { flags: 7, ..Request::chained_put(b"key", b"value").number(9) };
+        let requests = [put, Request::new(Code::Delete, b"k").expecting(b""), put];
+        let mut pipeline = Pipeline::new();
+        requests.iter().for_each(|&request| _ = pipeline.push(request));
+        assert_eq!(Vec::from_iter(pipeline.requests()), requests);
+    }
+}

@@ -7,7 +7,7 @@ use loom::sync::{Arc, Condvar, Mutex};
 use loom::thread::{spawn, yield_now};
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
-use nibble_layout::index::{Bucket, Grid, Index, Partition, PartitionId};
+use nibble_layout::index::{Bucket, Grid, Index, LockSet, Partition, PartitionId};
 use nibble_layout::ring::{Consumer, Producer, Ring};
 use nibble_layout::sync::AtomicU64;
 use nibble_layout::sync::Ordering::Relaxed;
@@ -189,6 +189,37 @@ fn a_put_during_growth_is_not_lost() {
             [Some(Some([10; 2])), Some(Some([20; 2]))]
         );
     });
+}
+
+#[test]
+fn a_reader_that_saw_one_key_of_a_transaction_sees_the_other_too() {
+    let keys = [key(10, 1), key(60, 2)];
+    let add_to_both = move |table: &Table| {
+        let mut locks = LockSet::new(table.index(), 2);
+        let ids = keys.map(|key| locks.add(key, &[]).unwrap());
+        for (id, key) in ids.into_iter().zip(keys) {
+            locks.lend(id, key, |mut lock| {
+                let at = lock.find(|at| table.holds(at, key)).unwrap().1;
+                lock.invalidate();
+                table.write(at, key, table.value(at)[0] + 1);
+                (lock, ())
+            });
+        }
+    };
+    for order in [keys, [keys[1], keys[0]]] {
+        model(3, move || {
+            let table = Table::new(2);
+            assert!(table.put(keys[0], 0, 0) && table.put(keys[1], 0, 1));
+            let reader = spawn({
+                let table = table.clone();
+                move || order.map(|key| table.get(key))
+            });
+            add_to_both(&table);
+            if let [Some(first), Some(second)] = reader.join().unwrap() {
+                assert!(first <= second, "read {first:?} and then {second:?}");
+            }
+        });
+    }
 }
 
 #[test]

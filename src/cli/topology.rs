@@ -52,6 +52,11 @@ pub(super) fn show(settings: &Settings) -> Result<()> {
             "node {node}: CPUs {cores}, {workers} worker(s), {partitions} index partitions"
         ));
     }
+    for (name, addresses) in [("Redis", &settings.resp), ("memcached", &settings.memcached)] {
+        let loops = serve::place_loops(&topology, settings.workers, budget).len();
+        let describe = |address| format!("{name} clients at {address}, on {loops} event loop(s)");
+        chosen.extend(addresses.iter().map(describe));
+    }
     for (id, site) in plan.sites.iter().enumerate() {
         let name = |id: usize| {
             options

@@ -23,7 +23,7 @@ mod worker;
 pub(crate) use access::Readers;
 pub(crate) use doors::Password;
 pub(crate) use listener::{Address, Ownership};
-pub(crate) use startup::{cgroup_warning, place_workers};
+pub(crate) use startup::{cgroup_warning, place_loops, place_workers};
 
 use crate::store::{Engine, Options, spawn};
 use connection::Connection;
@@ -42,7 +42,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 use shared::{Life, StatusPage};
 use sockets::Sockets;
-use startup::{describe_pools, place_loops, prepare_options};
+use startup::{describe_pools, prepare_options};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

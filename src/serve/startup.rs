@@ -36,7 +36,7 @@ pub(crate) fn place_workers(
 }
 
 /// The socket of each event loop: one for each core, as far as the budget allows.
-pub(super) fn place_loops(topology: &Topology, each: Option<usize>, budget: u64) -> Vec<SocketId> {
+pub(crate) fn place_loops(topology: &Topology, each: Option<usize>, budget: u64) -> Vec<SocketId> {
     let sockets = topology.sockets();
     let affordable = (budget / 64 / THREAD_BYTES) as usize / sockets.len();
     let count = |id: usize| each.unwrap_or(sockets[id].cores.len().min(affordable)).max(1);

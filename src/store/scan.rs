@@ -58,12 +58,13 @@ impl Engine {
             });
             for at in records.drain(..) {
                 let record = Record::read(log, at).expect("an entry points to a record");
-                // SAFETY: a key never changes, and its record is live while its home is locked.
+                // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
                 let key = unsafe { log.slice(record.key().0, record.key().1) };
                 if record.expiry(log).is_some_and(|expiry| !expiry.has_passed()) {
                     keys.push((image.hash(key), key));
                 }
             }
+            drop(lock);
             keys.sort_unstable_by_key(|&(hash, _)| hash);
             let mut last = None;
             for (hash, key) in keys.drain(..).filter(|&(hash, _)| hash >= from) {

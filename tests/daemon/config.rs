@@ -108,7 +108,10 @@ fn a_mistake_is_named_with_its_line() {
 
 #[test]
 fn the_example_has_every_setting_and_each_of_its_values_is_valid() {
-    let example = include_str!("../../systemd/nibble.toml");
+    let password = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&password, "sesame").unwrap();
+    let example = include_str!("../../systemd/nibble.toml")
+        .replace("/etc/nibble/password", password.path().to_str().unwrap());
     let settings: Vec<_> = example
         .lines()
         .filter_map(|line| line.strip_prefix('#'))

@@ -1,6 +1,7 @@
 //! The daemon under a stand-in for systemd. `tests/guest` has the real one.
 
 use crate::support::daemon::{NIBBLE, Process, eventually, stat};
+use crate::support::doors::Wire;
 use crate::support::pools::contents;
 use crate::support::values::{key, seed_of, value};
 use crate::{churn, delete_all, fill};
@@ -241,6 +242,23 @@ fn other_settings_get_a_copy_unless_it_does_not_fit() {
             && views[0][..] == value(0, len(0))
             && views[1][..] == value(1, len(1))
     );
+}
+
+#[test]
+fn passed_sockets_open_the_doors_and_flags_outlast_both_kinds_of_restart() {
+    let mut manager = Manager::new();
+    let [resp, memcached] = ["resp", "memcached"].map(|name| {
+        let path = manager.folder.path().join(name);
+        manager.files.push((name.into(), UnixListener::bind(&path).unwrap().into()));
+        path
+    });
+    assert!(manager.start(&["--memory", "32MiB"]));
+    assert_eq!(Wire::connect(&memcached).ask("set k 7 3600 1\r\nv"), "STORED");
+    for memory in ["32MiB", "64MiB"] {
+        manager.restart(&["--memory", memory]);
+        let (flags, value, _) = Wire::connect(&memcached).gets("k").unwrap();
+        assert!((flags, &*value) == (7, b"v") && Wire::connect(&resp).run("TTL k").number() > 3000);
+    }
 }
 
 #[test]

@@ -91,6 +91,15 @@ fn draw(key: &str, random: &mut SmallRng) -> (String, Vec<u8>) {
 }
 
 #[test]
+fn a_counter_has_64_bits_wraps_upward_and_stops_at_zero() {
+    let (doors, _) = store_for(0);
+    let mut wire = doors.memcached();
+    wire.ask("set n 0 0 20\r\n18446744073709551615");
+    let replies = ["decr n 1", "incr n 3", "decr n 9"].map(|line| wire.ask(line));
+    assert_eq!(replies, ["18446744073709551614", "1", "0"]);
+}
+
+#[test]
 fn random_commands_get_the_replies_of_memcached() {
     let longest = "k".repeat(250);
     for (seed, mut random) in seeds(3) {
@@ -106,6 +115,14 @@ fn random_commands_get_the_replies_of_memcached() {
                 ["a", "b", "c", "d", "\u{e9}\t", &longest]
                     .iter()
                     .for_each(|key| _ = sides[1].0.ask(&format!("delete {key}")));
+                continue;
+            }
+            // From 2^63 on, memcached looks for a minus sign beyond the end of the value too.
+            let is_high = |(_, value, _): (u32, Vec<u8>, u64)| {
+                let word = String::from_utf8_lossy(&value).split_whitespace().next()?.parse();
+                word.ok().filter(|&number: &u64| number >= 1 << 63)
+            };
+            if line.get(2..5) == Some("cr ") && sides[0].0.gets(key).and_then(is_high).is_some() {
                 continue;
             }
             let [ours, theirs] = sides.each_mut().map(|side| side.exchange(&line, key, &data));

@@ -204,3 +204,42 @@ fn all_connections_share_one_limit_and_end_with_the_daemon() {
     assert!(doors.daemon.stop(Signal::SIGTERM).success() && redis.rest().is_empty());
     assert!(!doors.path("resp").exists());
 }
+
+#[test]
+fn a_cache_evicts_nothing_for_what_it_will_not_store() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("password"), "sesame").unwrap();
+    let password = format!("--password-file={}/password", folder.path().display());
+    let (doors, _) = start(&["--evict", &password, "--tuning=stall_millis=1000"]);
+    let (ring, large) = (doors.daemon.client(), vec![b'x'; BUDGET as usize]);
+    ring.put_many((0..BUDGET / 1500).map(|nth| (nth.to_le_bytes(), [0; 1000]))).unwrap();
+
+    // Neither reads a reply or stops sending, so only their time runs out.
+    assert!(doors.resp().try_send("PING\r\n".repeat(10 << 20)).is_err());
+    let mut blank = doors.resp();
+    eventually("it is dropped", || blank.try_send([b'\n'; 4096]).is_err());
+
+    let (mut redis, mut memcached) = (doors.resp(), doors.memcached());
+    redis.run("AUTH sesame");
+    assert!(redis.call(&[&b"SET"[..], b"k", &large, b"EX", b"9"]).starts_with("-OOM"));
+    memcached.ask("set k 0 0 8\r\nu sesame");
+    memcached.send(format!("set k 0 0 {}\r\n", large.len())).send(&large);
+    assert!(memcached.ask("").starts_with("SERVER_ERROR out of memory"));
+    assert_eq!(stat(&ring, "evicted"), 0);
+}
+
+#[test]
+fn a_transaction_cannot_hold_memory_or_writers_for_ever_or_run_unwatched() {
+    let (doors, _) = start(&["--tuning=stall_millis=500"]);
+    let (mut idle, mut redis) = (doors.resp(), doors.resp());
+    idle.run("MULTI");
+    assert_eq!(idle.call(&[&b"SET"[..], b"k", &[0; 1 << 20]]), "+QUEUED");
+    assert_eq!(idle.rest(), "");
+
+    assert_eq!(redis.transact(&["DBSIZE"; 32]).list().len(), 32);
+    assert!(redis.transact(&["DBSIZE"; 33]).starts_with("-EXECABORT"));
+
+    let large = vec![b'k'; BUDGET as usize];
+    assert!(redis.call(&[&b"WATCH"[..], b"k", &large]).starts_with("-OOM"));
+    assert_eq!([0; 2].map(|_| redis.transact(&["SET k v"])), ["*-1", "[+OK]"]);
+}

@@ -68,7 +68,7 @@ fn compaction_and_growth_keep_tokens_and_flags() {
         let (ring, mut memcached, mut watcher) =
             (doors.daemon.client(), doors.memcached(), doors.resp());
         let store = |nth: u32| {
-            ring.put(format!("filler{nth}"), [0; 300]).unwrap();
+            memcached.ask(&format!("set filler{nth} 0 0 300\r\n{:300}", ""));
             assert_eq!(memcached.ask(&format!("set k{nth} {nth} 0 1\r\nv")), "STORED");
             memcached.gets(&format!("k{nth}"))
         };

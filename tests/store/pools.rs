@@ -3,7 +3,8 @@
 use crate::support::model::for_random_steps;
 use crate::support::values::{key, value};
 use crate::{check_steps, fill, options, stat};
-use nibble_store::{ErrorKind, Options, Store, Ttl};
+use nibble_layout::wire::request::{Code, Request};
+use nibble_store::{ErrorKind, Options, Pipeline, Reply, Store, Ttl};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::collections::BTreeMap;
@@ -127,6 +128,8 @@ fn write_fixture(store: &Store) {
     store
         .put_with_ttl("expiring", "in 1000 years", Duration::from_secs(1000 * 365 * 86_400))
         .unwrap();
+    let flagged = Request { flags: 7, ..Request::with_value(Code::Put, b"flagged", b"v") };
+    store.run(Pipeline::new().push(flagged)).unwrap();
     store.put_with_ttl("expired", "", Duration::ZERO).unwrap();
     assert!(store.put("deleted", "").and_then(|()| store.delete("deleted")).unwrap());
 }
@@ -150,7 +153,9 @@ fn pools_of_format_1_open_whole() {
         .unwrap();
     }
     let store = Store::open(in_pools(root.path(), 2, 16 << 20, "")).unwrap();
-    assert!(contents(&store) == contents(&model) && contents(&store).len() == 9);
+    assert!(contents(&store) == contents(&model) && contents(&store).len() == 10);
+    let flags = store.run(Pipeline::new().push(Request::new(Code::Flags, b"flagged")));
+    assert_eq!(flags, Ok(vec![Ok(Reply::Integer(7))]));
     drop(store);
 
     let mut newer = std::fs::read(root.path().join("0/pool")).unwrap();

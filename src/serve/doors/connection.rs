@@ -159,6 +159,7 @@ impl Connection {
             next = self.conversation.admit_more(setting.engine, wanted);
         } else if self.is_clogged
             && is_full
+            && !self.conversation.is_untrusted()
             && !matches!(next, Next::Retry(Halt::Parked) | Next::Close(_))
         {
             // Many clients send a whole pipeline before they read anything.
@@ -175,6 +176,10 @@ impl Connection {
                 return Turn::Unfinished;
             }
             Next::Retry(Halt::Parked) => return Turn::Parked,
+            // What was in its way may have been its own replies.
+            Next::Retry(_) if !self.is_clogged && self.last_progress == now => {
+                return Turn::Unfinished;
+            }
             Next::Retry(_) if !self.is_clogged => return Turn::Blocked,
             Next::Close(reason) => self.close(Turn::Closed(reason)),
             Next::Input(_) if self.is_drained => self.close(Turn::Closed(None)),
@@ -255,9 +260,18 @@ impl Connection {
     /// Whether `tidy` has anything to look at.
     #[inline]
     pub fn needs_tidying(&self) -> bool {
-        self.conversation.caller.account.exceeds_base()
-            || self.closing.is_some()
-            || self.conversation.is_urgent()
+        self.conversation.caller.account.exceeds_base() || self.keeps_the_daemon_waiting()
+    }
+
+    fn keeps_the_daemon_waiting(&self) -> bool {
+        let is_deadlocked = self.is_clogged && self.is_readable;
+        self.conversation.is_urgent() || self.closing.is_some() || is_deadlocked
+    }
+
+    /// Why to drop a client that has gone without the password for `patience`, however busy it is.
+    pub fn overdue(&self, now: Instant, patience: Duration) -> Option<&'static str> {
+        (self.conversation.is_untrusted() && now.saturating_duration_since(self.came) >= patience)
+            .then_some("it gave no password in time")
     }
 
     /// Gives back the memory of a client that waits for nothing but its socket, and has been idle
@@ -272,21 +286,10 @@ impl Connection {
         if idle >= period {
             self.conversation.shrink(false);
         }
-        let is_deadlocked = self.is_clogged && self.is_readable;
-        if self.conversation.is_untrusted() && now.saturating_duration_since(self.came) >= patience
-        {
-            Some("it gave no password in time")
-        } else if idle >= patience
-            && (self.conversation.is_urgent() || self.closing.is_some() || is_deadlocked)
-        {
-            Some(if self.is_clogged {
-                "it does not read its replies"
-            } else {
-                "its request made no progress"
-            })
-        } else {
-            None
-        }
+        (idle >= patience && self.keeps_the_daemon_waiting()).then_some(match self.is_clogged {
+            true => "it does not read its replies",
+            false => "its request made no progress",
+        })
     }
 
     /// Restarts the time that the client has for giving the password, while it needs none.

@@ -103,8 +103,8 @@ impl Conversation {
     /// Whether its client must not keep the daemon waiting.
     pub fn is_urgent(&self) -> bool {
         self.protocol.is_untrusted()
-            || self.input.unread().len() > KEPT
-            || self.output.holds_more_than(KEPT)
+            || self.caller.account.used() > BASE + KEPT
+            || self.output.holds_a_value()
     }
 
     pub fn is_untrusted(&self) -> bool {

@@ -180,9 +180,10 @@ impl EventLoop {
                 continue;
             };
             self.tidy_at = Some(now + TIDY_PERIOD);
-            if seat.turn == Turn::Waiting
-                && !seat.is_queued
-                && let Some(reason) = seat.connection.tidy(now, TIDY_PERIOD, self.daemon.stall)
+            let (is_idle, patience) =
+                (seat.turn == Turn::Waiting && !seat.is_queued, self.daemon.stall);
+            if let Some(reason) = (seat.connection.overdue(now, patience))
+                .or_else(|| is_idle.then(|| seat.connection.tidy(now, TIDY_PERIOD, patience))?)
             {
                 self.remove(nth, Some(reason));
             }

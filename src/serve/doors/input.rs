@@ -72,8 +72,9 @@ impl Input {
             return Err(Error::new(ErrorKind::TooLarge, "a request can have 1 GiB at most").into());
         }
         let capacity = self.capacity() + self.capacity().min(self.capacity() / 4 + (1 << 20));
+        self.resize(capacity.min(wanted.unwrap_or(LIMIT).min(LIMIT)).max(self.capacity()))?;
         self.move_to_front();
-        self.resize(capacity.min(wanted.unwrap_or(LIMIT).min(LIMIT)).max(self.capacity()))
+        Ok(())
     }
 
     fn resize(&mut self, capacity: usize) -> Result<(), Stall> {

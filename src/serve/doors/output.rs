@@ -118,9 +118,9 @@ impl Output {
         self.bytes.is_empty() && self.pins.is_empty()
     }
 
-    /// Whether it keeps memory of the store, or more than `bytes` of its own.
-    pub fn holds_more_than(&self, bytes: usize) -> bool {
-        !self.pins.is_empty() || self.bytes.len() > bytes
+    /// Whether it keeps memory of the store.
+    pub fn holds_a_value(&self) -> bool {
+        !self.pins.is_empty()
     }
 
     /// The next bytes to send.

@@ -52,17 +52,32 @@ impl Account {
         self.logs.headroom.connection_bytes() < self.logs.dram.limit() / MODEST_SHARE
     }
 
-    /// What is missing for `total` bytes, or the error if that is beyond the limit.
-    fn missing(&self, total: usize) -> Result<usize, Error> {
-        let bytes = total.saturating_sub(self.paid.get()).next_multiple_of(STEP);
-        if self.logs.headroom.connection_bytes() + bytes as u64 <= self.ceiling {
-            return Ok(bytes);
-        }
+    /// What its claims add up to.
+    pub fn used(&self) -> usize {
+        self.used.get()
+    }
+
+    /// The error for a request of `len` bytes, if that is more than all connections may have. So a
+    /// cache evicts nothing for its first part.
+    #[inline]
+    pub fn refusal(&self, len: usize) -> Option<Error> {
+        (len as u64 > self.ceiling).then(|| self.too_much(len))
+    }
+
+    #[cold]
+    fn too_much(&self, total: usize) -> Error {
         let message = format!(
             "this needs {total} bytes of buffers, and all connections together may have {}; send less at a time, or raise --memory",
             self.ceiling
         );
-        Err(Error::new(ErrorKind::Full, message))
+        Error::new(ErrorKind::Full, message)
+    }
+
+    /// What is missing for `total` bytes, or the error if that is beyond the limit.
+    fn missing(&self, total: usize) -> Result<usize, Error> {
+        let bytes = total.saturating_sub(self.paid.get()).next_multiple_of(STEP);
+        let fits = self.logs.headroom.connection_bytes() + bytes as u64 <= self.ceiling;
+        fits.then_some(bytes).ok_or_else(|| self.too_much(total))
     }
 
     fn book(&self, charge: Charge, bytes: usize) {

@@ -98,7 +98,11 @@ impl Client {
         incomplete: Incomplete,
         context: &mut Context<'_>,
     ) -> (usize, Next) {
-        match (incomplete, self.refusal.take()) {
+        let hopeless = match incomplete {
+            Incomplete::Data(len, _) => context.session.account().refusal(len),
+            Incomplete::Line => None,
+        };
+        match (incomplete, self.refusal.take().or(hopeless)) {
             (Incomplete::Line, None) => {
                 self.searched = input.len();
                 (0, Next::Input(None))

@@ -26,6 +26,9 @@ pub(super) trait Keyspace {
         homes: usize,
         visit: &mut dyn FnMut(&[u8]) -> bool,
     ) -> Option<Hash>;
+
+    /// The key with the lowest hash from `from` on.
+    fn first(&mut self, from: Hash) -> Option<Vec<u8>>;
 }
 
 impl Keyspace for Session<'_> {
@@ -45,6 +48,17 @@ impl Keyspace for Session<'_> {
     ) -> Option<Hash> {
         self.pause().walk(from, homes, visit)
     }
+
+    fn first(&mut self, from: Hash) -> Option<Vec<u8>> {
+        let (mut from, mut found) = (Some(from), None);
+        while let Some(hash) = from.filter(|_| found.is_none()) {
+            from = self.walk(hash, usize::MAX, &mut |key| {
+                found.get_or_insert_with(|| key.to_vec());
+                false
+            });
+        }
+        found
+    }
 }
 
 impl Keyspace for Transaction<'_, '_> {
@@ -59,6 +73,16 @@ impl Keyspace for Transaction<'_, '_> {
     fn walk(&mut self, from: Hash, _: usize, visit: &mut dyn FnMut(&[u8]) -> bool) -> Option<Hash> {
         self.for_each(|hash, key| _ = hash >= from && visit(key));
         None
+    }
+
+    fn first(&mut self, from: Hash) -> Option<Vec<u8>> {
+        let mut found: Option<(Hash, Vec<u8>)> = None;
+        self.for_each(|hash, key| {
+            if hash >= from && found.as_ref().is_none_or(|(lowest, _)| hash < *lowest) {
+                found = Some((hash, key.to_vec()));
+            }
+        });
+        found.map(|(_, key)| key)
     }
 }
 
@@ -81,17 +105,7 @@ pub(super) fn flush(
 }
 
 pub(super) fn randomkey(keys: &mut dyn Keyspace, _: Arguments<'_>, reply: &mut Reply<'_>) -> Done {
-    let mut found = None;
-    for start in [random(), 0] {
-        let mut from = Some(Hash(start));
-        while let Some(hash) = from.filter(|_| found.is_none()) {
-            from = keys.walk(hash, usize::MAX, &mut |key| {
-                found.get_or_insert_with(|| key.to_vec());
-                false
-            });
-        }
-    }
-    match found {
+    match keys.first(Hash(random())).or_else(|| keys.first(Hash(0))) {
         Some(key) => reply.bulk(key),
         None => reply.null(),
     }

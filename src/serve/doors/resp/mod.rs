@@ -159,7 +159,10 @@ impl Client {
         let mut claim = context.session.account().claim();
         match context.session.with_memory(|_| claim.resize(count * size_of::<&[u8]>())) {
             Ok(()) => {}
-            Err(Halt::Failed(error)) => return Ok((len, self.answer_refusal(error, context))),
+            Err(Halt::Failed(error)) => {
+                self.watches.note_refusal(source);
+                return Ok((len, self.answer_refusal(error, context)));
+            }
             Err(halt) => return Ok((0, Next::Retry(halt))),
         }
         let mut arguments = Vec::with_capacity(count);
@@ -188,6 +191,10 @@ impl Client {
             self.walk.take().map_or_else(|| begin(self.state.is_trusted), |walk| Ok(Some(walk)))?;
         let Some(mut walk) = walk else { return Ok((0, Next::Input(None))) };
         let is_whole = walk.skim(input)?;
+        self.refusal = self.refusal.take().or_else(|| context.session.account().refusal(walk.at));
+        if self.refusal.is_some() {
+            self.watches.note_refusal(input);
+        }
         if let Some(error) = self.refusal.take_if(|_| is_whole) {
             Ok((walk.at, self.answer_refusal(error, context)))
         } else if is_whole {

@@ -8,6 +8,7 @@ use crate::serve::doors::Context;
 use crate::serve::doors::hall::Profile;
 use crate::store::{Account, Claim, Halt, Scope, Stall, Transaction, Watched};
 use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::limits::MAX_KEY_LEN;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::rc::Rc;
@@ -16,6 +17,8 @@ use std::rc::Rc;
 const MAX_COMMANDS: usize = MAX_ARGUMENTS;
 /// The most bytes of those commands.
 const MAX_BYTES: usize = 1 << 30;
+/// The most of them that are about all keys. Each holds up every writer for as long as it takes.
+const MAX_WHOLE: usize = 32;
 
 /// The commands since MULTI.
 pub(super) struct Queue {
@@ -24,7 +27,8 @@ pub(super) struct Queue {
     commands: usize,
     arguments: usize,
     keys: usize,
-    is_whole: bool,
+    /// How many are about all keys.
+    whole: usize,
     /// Whether one was refused, so that none may run.
     is_spoiled: bool,
     claim: Claim,
@@ -33,6 +37,8 @@ pub(super) struct Queue {
 /// The keys that a client watches.
 pub(super) struct Watches {
     keys: BTreeMap<Box<[u8]>, Watched>,
+    /// Whether a key could not be watched. It then counts as changed.
+    has_gap: bool,
     claim: Claim,
 }
 
@@ -42,25 +48,37 @@ fn too_many(what: &str) -> Stall {
 
 impl Watches {
     pub fn new(account: &Rc<Account>) -> Self {
-        Self { keys: BTreeMap::new(), claim: account.claim() }
+        Self { keys: BTreeMap::new(), has_gap: false, claim: account.claim() }
     }
 
     pub fn clear(&mut self) {
         self.keys.clear();
+        self.has_gap = false;
         self.claim.clear();
+    }
+
+    /// Takes note that the request at the start of `input` will not run.
+    pub fn note_refusal(&mut self, input: &[u8]) {
+        let mut lines = input[..input.len().min(32)].split(|&byte| byte == b'\n');
+        self.has_gap |= lines.nth(2).is_some_and(|name| name.eq_ignore_ascii_case(b"watch\r"));
     }
 
     /// Watches `key`, unless that is so already.
     pub fn add(&mut self, key: &[u8], context: &mut Context<'_>) -> Result<(), Halt> {
         let (count, bytes) =
             (self.keys.len(), key.len() + Watched::BYTES + 3 * size_of::<(Box<[u8]>, Watched)>());
-        if let Entry::Vacant(entry) = self.keys.entry(key.into()) {
-            entry.insert(context.session.with_key((None, key), &[], |key| {
+        // A key that is too long is absent for good.
+        if key.len() <= MAX_KEY_LEN
+            && let Entry::Vacant(entry) = self.keys.entry(key.into())
+        {
+            let watched = context.session.with_key((None, key), &[], |key| {
                 (count < MAX_COMMANDS)
                     .then_some(())
                     .ok_or_else(|| too_many("1048576 watched keys"))?;
                 self.claim.add(bytes).map(|()| key.watch())
-            })?);
+            });
+            self.has_gap |= matches!(watched, Err(Halt::Failed(_)));
+            entry.insert(watched?);
         }
         Ok(())
     }
@@ -68,8 +86,8 @@ impl Watches {
 
 impl Queue {
     pub fn new(account: &Rc<Account>) -> Self {
-        let (requests, commands, arguments, keys, is_whole, is_spoiled) = Default::default();
-        Self { requests, commands, arguments, keys, is_whole, is_spoiled, claim: account.claim() }
+        let (requests, commands, arguments, keys, whole, is_spoiled) = Default::default();
+        Self { requests, commands, arguments, keys, whole, is_spoiled, claim: account.claim() }
     }
 
     /// Drops the commands, and has EXEC fail.
@@ -78,20 +96,22 @@ impl Queue {
     }
 
     pub fn push(&mut self, command: &Command, arguments: Arguments<'_>) -> Result<(), Stall> {
-        let len = parse::encoded_len(arguments);
+        let (len, is_whole) = (parse::encoded_len(arguments), matches!(command.run, Run::All(_)));
         if self.is_spoiled {
             return Ok(());
         } else if self.commands == MAX_COMMANDS {
             return Err(too_many("1048576 commands"));
         } else if self.requests.len() + len > MAX_BYTES {
             return Err(too_many("1 GiB"));
+        } else if is_whole && self.whole == MAX_WHOLE {
+            return Err(too_many("32 commands on all keys"));
         }
         self.claim.reserve(&mut self.requests, len)?;
         parse::encode(arguments, &mut self.requests);
         self.commands += 1;
         self.arguments = self.arguments.max(arguments.len());
         self.keys += command.keys_of(arguments).count();
-        self.is_whole |= matches!(command.run, Run::All(_));
+        self.whole += usize::from(is_whole);
         Ok(())
     }
 
@@ -131,15 +151,16 @@ impl Queue {
             keys.extend(command.keys_of(arguments));
             Ok::<_, Halt>(())
         })?;
-        let scope = Scope { keys: &keys, is_whole: self.is_whole, source: &self.requests };
+        let scope = Scope { keys: &keys, is_whole: self.whole > 0, source: &self.requests };
         let (state, found) = session.transact(scope, |keys| {
             out.rewind();
             let (mut reply, state) = (Reply::new(out, state.labels.is_resp3), state.clone());
             let mut local = Local { state, profile, account: &account, engine, hall, counts };
-            if watches
-                .keys
-                .iter()
-                .all(|(key, watched)| watched.holds(keys.key(key).len().is_some()))
+            if !watches.has_gap
+                && watches
+                    .keys
+                    .iter()
+                    .all(|(key, watched)| watched.holds(keys.key(key).len().is_some()))
             {
                 reply.array(self.commands).or_else(|failure| reply.settle(Err(failure)))?;
                 self.each(|command, arguments| {
