@@ -30,7 +30,7 @@ const RARE: &[&str] = &[
     "CLIENT nonsense", "CLIENT SETNAME", "CLIENT", "FUNCTION FLUSH", "FUNCTION FLUSH SYNC", "FUNCTION FLUSH later",
     "CONFIG GET databases", "CONFIG GET append?nly nothing", "NONSENSE ? v v v", "SCAN 0 COUNT 1000 MATCH g",
     "SCAN 0 COUNT 1000 TYPE list", "SCAN nonsense", "SCAN 0 COUNT 0", "SCAN 0 MATCH", "COMMAND GETKEYS MSET k v k v",
-    "COMMAND GETKEYS PING hello", "COMMAND GETKEYS nonsense k",
+    "COMMAND GETKEYS PING hello", "COMMAND GETKEYS nonsense k v",
 ];
 
 #[rustfmt::skip]
@@ -164,6 +164,8 @@ fn agree(words: &Words, ours: &Value, theirs: &Value) -> bool {
     };
     match (&words[0].to_ascii_uppercase()[..], ours, theirs) {
         _ if ours == theirs => true,
+        // GETKEYS needed one argument more before Redis 7.2.
+        (b"COMMAND", ..) if words.len() == 3 && words[1] == b"GETKEYS" => ours.starts_with("-ERR"),
         (b"KEYS", Value::List(..), Value::List(..)) => sorted(ours) == sorted(theirs),
         (b"SCAN", Value::List(_, ours), Value::List(_, theirs)) => {
             ours[0] == theirs[0] && sorted(&ours[1]) == sorted(&theirs[1])
