@@ -19,11 +19,13 @@ pub mod cli;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use serve::doors::fuzzing;
+mod disk;
 mod pool;
 #[cfg(feature = "daemon")]
 mod serve;
 mod store;
 
+pub use nibble_layout::commit::{Commit, CommitStatus};
 pub use nibble_layout::error::{Error, ErrorKind, Result};
 pub use nibble_layout::hash::HashKind;
 pub use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
@@ -31,4 +33,4 @@ pub use nibble_layout::pipeline::Pipeline;
 pub use nibble_layout::stats::Stats;
 pub use nibble_layout::wire::page::{Cursor, Page};
 pub use nibble_layout::wire::reply::{Reply, Ttl};
-pub use store::{Options, Store, Tuning};
+pub use store::{Durability, Options, Store, Tuning};

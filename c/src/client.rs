@@ -62,6 +62,18 @@ pub extern "C" fn nibble_clear(client: Option<&nibble_client>) -> nibble_status 
     guard(|| client_of(client)?.clear().map(|()| NIBBLE_OK))
 }
 
+/// Gives the number of keys. If some are on the disk alone, the daemon may have to read them all.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_count(
+    client: Option<&nibble_client>,
+    keys: *mut u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| {
+        client_of(client)?.count().map(|count| unsafe { give(keys, count) }).map(|()| NIBBLE_OK)
+    })
+}
+
 /// Reads the counter called `name`, such as "keys". NIBBLE_NO if there is no such counter.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn nibble_stat(

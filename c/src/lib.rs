@@ -8,6 +8,7 @@
 
 mod batches;
 mod client;
+mod commits;
 mod keys;
 mod pipeline;
 mod pointers;

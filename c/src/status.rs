@@ -34,6 +34,8 @@ pub const NIBBLE_PERMISSION_DENIED: nibble_status = -9;
 pub const NIBBLE_SHORT_BUFFER: nibble_status = -10;
 /// Any other failure.
 pub const NIBBLE_OTHER: nibble_status = -11;
+/// The daemon has restarted without some of the writes that `nibble_sync` was to wait for.
+pub const NIBBLE_LOST: nibble_status = -12;
 
 /// A thread's latest failure.
 #[derive(Default)]
@@ -64,6 +66,7 @@ pub(crate) fn report(error: &Error) -> nibble_status {
         ErrorKind::Disconnected => NIBBLE_DISCONNECTED,
         ErrorKind::TimedOut => NIBBLE_TIMED_OUT,
         ErrorKind::PermissionDenied => NIBBLE_PERMISSION_DENIED,
+        ErrorKind::Lost => NIBBLE_LOST,
         _ => NIBBLE_OTHER,
     };
     fail(status, &error.to_string(), error.outcome_unknown())
@@ -104,6 +107,7 @@ pub extern "C" fn nibble_status_message(status: nibble_status) -> *const c_char 
         NIBBLE_TIMED_OUT => c"the daemon made no progress",
         NIBBLE_PERMISSION_DENIED => c"permission denied",
         NIBBLE_SHORT_BUFFER => c"the buffer is too short",
+        NIBBLE_LOST => c"writes were lost in a restart of the daemon",
         _ => c"the call failed",
     };
     message.as_ptr()

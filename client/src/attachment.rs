@@ -7,6 +7,7 @@ use crate::cpu::Cpu;
 use crate::handshake::Greeting;
 use crate::mapping::{Mapping, READ, WRITE};
 use nibble_layout::HUGE_PAGE;
+use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::index::Grid;
@@ -18,7 +19,7 @@ use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicPtr};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
 
 const ROLES: [(Role, nix::sys::mman::ProtFlags); 3] =
     [(Role::INDEX, READ), (Role::LOG, READ), (Role::RECENCY, WRITE)];
@@ -42,6 +43,9 @@ pub(crate) struct Attachment {
     cpu: Cpu,
     space: Option<Arc<Space>>,
     retired: AtomicBool,
+    /// The commit of the last write that it has acknowledged, and whether `sync` has told its fate.
+    last_commit: AtomicU64,
+    pub is_settled: AtomicBool,
     previous: Option<Arc<Attachment>>,
 }
 
@@ -87,6 +91,8 @@ impl Attachment {
             cpu: Cpu::detect(),
             space,
             retired: AtomicBool::new(false),
+            last_commit: AtomicU64::new(0),
+            is_settled: AtomicBool::new(false),
             previous,
         })
     }
@@ -107,6 +113,20 @@ impl Attachment {
     #[inline(always)]
     pub fn image(&self) -> Option<&Image> {
         self.image.as_ref()
+    }
+
+    #[inline(always)]
+    pub fn note_commit(&self, commit: u64) {
+        if commit > self.last_commit.load(Relaxed) {
+            self.last_commit.fetch_max(commit, Relaxed);
+        }
+    }
+
+    /// This run and each before it that has acknowledged a write, with the commit of the last one.
+    pub fn commits(&self) -> impl Iterator<Item = (&Self, Commit)> {
+        let all = std::iter::successors(Some(self), |daemon| daemon.previous.as_deref());
+        all.map(|daemon| (daemon, daemon.last_commit.load(Relaxed).into()))
+            .filter(|(_, commit)| *commit != Commit::NONE)
     }
 
     /// Lets go of the daemon's memory. The status goes first, so no read of the zeroes counts.

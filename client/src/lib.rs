@@ -27,6 +27,7 @@ mod session;
 mod view;
 
 pub use client::Client;
+pub use nibble_layout::commit::{Commit, CommitStatus};
 pub use nibble_layout::error::{Error, ErrorKind, Result};
 pub use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use nibble_layout::pipeline::Pipeline;

@@ -165,8 +165,8 @@ impl Link {
     pub fn take_descriptor(&mut self) -> Result<OwnedFd> {
         let mut files = Vec::new();
         handshake::receive(&self.socket, &mut [0], &mut files)
-            .map_err(|cause| Error::os("receive a view", cause))?;
-        files.pop().ok_or_else(|| Error::protocol("a view came without its descriptor"))
+            .map_err(|cause| Error::os("receive a descriptor", cause))?;
+        files.pop().ok_or_else(|| Error::protocol("a reply came without its descriptor"))
     }
 
     #[inline(always)]
@@ -206,6 +206,7 @@ impl Link {
         let ring = self.channel.replies();
         let Some(len) = self.replies.peek(ring, &mut self.incoming)? else { return Ok(false) };
         self.replies.pop(ring, len);
+        self.daemon.note_commit(self.channel.daemon().commit.load(Relaxed));
         let mut stream = &self.incoming[..];
         while let Some(reply) = reply::decode(&mut stream)? {
             if self.answered == self.asked {

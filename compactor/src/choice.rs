@@ -26,6 +26,8 @@ const BUSY_GARBAGE: usize = 3;
 /// A cache keeps segments of survivors longer than those of new records: this many times longer
 /// still if all survivors are read again, and no longer if none is.
 const SURVIVOR_BONUS: f64 = 8.0;
+/// With probation, new records leave first while they have more than one part in this many.
+const PROBATION: usize = 4;
 
 /// The benefit of emptying a segment that is `used` full, from 0 to 1, against its cost.
 fn benefit(used: f64, age: u64) -> f64 {
@@ -63,6 +65,8 @@ pub(crate) fn choose<'a>(
     let Survey { demand, segment_size: size, evicts, .. } = *survey;
     let mut choice = Choice::default();
     let (mut live, mut dead, mut best) = (0, 0, (false, -1.0));
+    // For writers and for survivors: their bytes, and their oldest segment with its age.
+    let mut origins = [(0, None); 2];
     let survivor_life = 1.0 + SURVIVOR_BONUS * survey.reuse;
     for (id, usage, held) in segments.filter(|(_, usage, _)| usage.state() == State::Sealed) {
         let Some(age) = horizon.0.checked_sub(usage.since().0).filter(|&age| age > 0) else {
@@ -74,6 +78,11 @@ pub(crate) fn choose<'a>(
             as u64;
         if aged >= choice.age && (!held || usage.attached() > 0) {
             (choice.age, choice.oldest) = (aged, Some(id));
+        }
+        let (bytes, eldest) = &mut origins[usage.origin() as usize];
+        *bytes += size + usage.attached();
+        if eldest.is_none_or(|(_, most)| age >= most) && (!held || usage.attached() > 0) {
+            *eldest = Some((id, age));
         }
         if held {
             continue;
@@ -101,6 +110,13 @@ pub(crate) fn choose<'a>(
             (best, choice.victim) = (rank, Some((id, cost)));
         }
     }
+    let [(new, first_new), (old, first_old)] = origins;
+    if let Some((id, age)) =
+        if new * PROBATION > new + old { first_new.or(first_old) } else { first_old.or(first_new) }
+            .filter(|_| survey.has_probation)
+    {
+        (choice.oldest, choice.age) = (Some(id), age);
+    }
     let tolerated = match demand {
         Demand::Idle => live / DEAR + size,
         Demand::Calm if survey.is_reserved => usize::MAX,
@@ -124,6 +140,7 @@ mod tests {
 
     fn look(table: &[Usage], demand: Demand, now: u64) -> Choice {
         let survey = Survey {
+            has_probation: false,
             demand,
             segment_size: 1000,
             evicts: false,

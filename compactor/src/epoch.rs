@@ -80,6 +80,12 @@ impl<T: Default + Send + Sync> Epochs<T> {
         }
     }
 
+    /// This thread's `T`.
+    #[inline(always)]
+    pub fn local(&self) -> &T {
+        &self.slots.get_or_default().1
+    }
+
     /// The `T` of each slot.
     pub fn locals(&self) -> impl Iterator<Item = &T> {
         self.slots.iter().map(|slot| &slot.1)

@@ -26,6 +26,9 @@ pub struct Survey {
     pub segment_size: usize,
     /// Whether live records may be dropped to make room.
     pub evicts: bool,
+    /// Whether new records must prove themselves in a small part of the room, so that a stream of
+    /// them pushes out no survivors.
+    pub has_probation: bool,
     /// Whether all room is set aside in any case, so that dead bytes cost nothing while there is some.
     pub is_reserved: bool,
     /// The share of survivors that were read again before their next pass, lately.
@@ -146,7 +149,7 @@ impl<L: Log> Compactor<L> {
             self.starved_passes = 0;
         }
         match &self.pass {
-            Some(pass) if !pass.evicting => return self.advance(Treatment::Keep),
+            Some(pass) if !pass.evicting || !survey.evicts => return self.advance(Treatment::Keep),
             Some(_) if short && self.starved_passes > PATIENCE => {
                 return self.advance(Treatment::EvictAll);
             }

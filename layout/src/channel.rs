@@ -31,6 +31,8 @@ pub struct DaemonSide {
     pub worker: AtomicU32,
     /// Set when the daemon has dropped the connection.
     pub closed: AtomicU32,
+    /// The commit of the connection's last write. It is set before that write has its reply.
+    pub commit: AtomicU64,
 }
 
 #[repr(C)]

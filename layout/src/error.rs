@@ -11,7 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum ErrorKind {
     /// None of the kinds below, or one that is newer than this library.
     Other = 0,
-    /// The live data and this write do not fit in the memory budget together.
+    /// The live data and this write do not fit together, in memory or on the disk.
     Full = 1,
     /// A key or a value is over its limit.
     TooLarge = 2,
@@ -21,7 +21,7 @@ pub enum ErrorKind {
     InvalidInput = 4,
     /// A limit on connections or views was reached.
     Limit = 5,
-    /// The daemon does not know this operation.
+    /// The daemon does not know this operation, or cannot do it with its settings.
     Unsupported = 6,
     /// The daemon cannot be reached, or went away. The next call connects again.
     Disconnected = 7,
@@ -37,6 +37,8 @@ pub enum ErrorKind {
     PermissionDenied = 12,
     /// A signal handler of the language around the client ended the wait.
     Interrupted = 13,
+    /// The daemon has restarted without some of the writes that `sync` was to wait for.
+    Lost = 14,
 }
 
 impl ErrorKind {

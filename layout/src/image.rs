@@ -9,12 +9,13 @@ use crate::hash::{Hash, HashKind, Hasher};
 use crate::index::{Index, Search, Sighting};
 use crate::recency::Recency;
 use crate::record::{MAX_PLAIN, Meta, Record};
-use crate::shape::{DIRECTORY_AT, Shape, ShapeWords};
+use crate::shape::{COLD_AT, DIRECTORY_AT, Shape, ShapeWords};
 use crate::sync::Backoff;
 use crate::target::Target;
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::slice;
+use std::sync::atomic::{AtomicU64, Ordering::Acquire};
 
 /// How often a read starts over before it reports [`Found::Busy`].
 const TRIES: usize = 48;
@@ -29,7 +30,7 @@ pub enum Found {
     Hit,
     /// It is not.
     Miss,
-    /// Writers got in the way. Ask under the key's lock.
+    /// Writers got in the way, or the key may be on the disk. Ask under the key's lock.
     Busy,
 }
 
@@ -49,6 +50,7 @@ pub struct Image {
     // These borrow the mappings, and are handed out for no longer than `self`.
     index: Index<'static>,
     recency: Recency<'static>,
+    cold: &'static AtomicU64,
     log: SharedBytes,
     plain_records: Windows<MAX_PLAIN>,
     hasher: Hasher,
@@ -85,6 +87,7 @@ impl Image {
                 recency: Recency(slice::from_raw_parts(recency.cast().as_ptr(), recency.len())),
                 log,
                 plain_records: log.windows(),
+                cold: &*base.add(COLD_AT).cast(),
                 hasher: Hasher::new(shape.hash, shape.seed),
                 shift: grid.shift,
                 is_plain: shape.hash == HashKind::Fast && grid.shift == 0 && recency.is_empty(),
@@ -108,6 +111,20 @@ impl Image {
     #[inline(always)]
     pub fn recency(&self) -> Recency<'_> {
         self.recency
+    }
+
+    /// The word that is odd while keys may be on the disk alone. Only a store may write it.
+    #[inline(always)]
+    pub fn cold(&self) -> &AtomicU64 {
+        self.cold
+    }
+
+    /// What it means that the index lacks a key. The probe must be validated afterwards: then the
+    /// key was not in the index at the moment of this load.
+    #[inline(always)]
+    fn absence(&self) -> Found {
+        // The word is odd before a key leaves, and even only after the last one has come back.
+        if self.cold.load(Acquire) % 2 == 0 { Found::Miss } else { Found::Busy }
     }
 
     /// Hashes `key` as the store does.
@@ -205,8 +222,8 @@ impl Image {
         let (hash, mut copied) = (self.hash(key), 0);
         for _ in 0..TRIES {
             if let Some(probe) = self.index.search(hash) {
-                if let Some(hit) = self.attempt(&probe, key, out, &mut copied) {
-                    return (hit.map_or(Found::Miss, |_| Found::Hit), hit);
+                if let Some(outcome) = self.attempt(&probe, key, out, &mut copied) {
+                    return outcome;
                 } else if copied > 4 * COPY_STEP {
                     break;
                 }
@@ -228,7 +245,7 @@ impl Image {
         let attempt = || {
             let probe = self.index.search(hash)?;
             let Some(record) = probe.find(|at| Record::with_key(self.log, at, key)) else {
-                return probe.holds().then_some(Found::Miss);
+                return Some(self.absence()).filter(|_| probe.holds());
             };
             let (meta, (at, len)) = (record.meta(self.log)?, record.value(self.log)?);
             (len <= COPY_STEP && front(Hit { at: record.at, len, meta }, out)).then_some(())?;
@@ -246,12 +263,14 @@ impl Image {
         key: &[u8],
         out: &mut (impl Target + ?Sized),
         copied: &mut usize,
-    ) -> Option<Option<Hit>> {
+    ) -> Option<(Found, Option<Hit>)> {
         let record = probe.find(|at| {
             self.log.prefetch_record(at);
             Record::with_key(self.log, at, key)
         });
-        let Some(record) = record else { return probe.holds().then_some(None) };
+        let Some(record) = record else {
+            return Some((self.absence(), None)).filter(|_| probe.holds());
+        };
         let (meta, (at, len)) = (record.meta(self.log)?, record.value(self.log)?);
         // This check also keeps a garbage length from being allocated.
         if probe.holds().then(|| out.begin(len))? {
@@ -264,6 +283,7 @@ impl Image {
         }
         // The clock comes first, so that the record is known to have been current at that time.
         let expired = meta.expiry.has_passed();
-        probe.holds().then_some((!expired).then_some(Hit { at: record.at, len, meta }))
+        let hit = (!expired).then_some(Hit { at: record.at, len, meta });
+        probe.holds().then_some((if expired { Found::Miss } else { Found::Hit }, hit))
     }
 }

@@ -3,6 +3,7 @@
 //! This crate does no I/O. It is internal to Nibble and has no stable API.
 
 pub mod bytes;
+pub mod commit;
 pub mod error;
 pub mod hash;
 pub mod index;

@@ -1,23 +1,24 @@
-//! Which records were read lately: one bit for each 32 bytes of segment.
+//! Which records were read lately: two bits for each 32 bytes of segment.
 //!
-//! Only a cache has this map. Clients write it, so it is advice and nothing more: a lost or forged
-//! bit changes which key is evicted, and no value.
+//! Only a cache and a store with a data directory have this map. Clients write it, so it is advice
+//! and nothing more: a lost or forged bit changes which key leaves memory, and no value.
 
 use crate::Offset;
 use std::sync::atomic::{AtomicU8, Ordering::Acquire, Ordering::Relaxed};
 
 /// How many bytes of segment one byte of the map covers.
-pub const COVERED: usize = 256;
+pub const COVERED: usize = 128;
 
-/// A view of the map, which is empty if the store does not evict.
+/// A view of the map, which is empty if no key ever leaves memory.
 #[derive(Clone, Copy)]
 pub struct Recency<'a>(pub &'a [AtomicU8]);
 
 impl<'a> Recency<'a> {
+    /// The bit that says that the record was used. The next higher says that a use is owed.
     #[inline(always)]
     fn bit(self, at: Offset) -> Option<(&'a AtomicU8, u8)> {
         self.is_kept().then_some(())?;
-        Some((self.0.get(at.0 as usize / COVERED)?, 1 << (at.0 / 32 % 8)))
+        Some((self.0.get(at.0 as usize / COVERED)?, 1 << (at.0 / 32 % 4 * 2)))
     }
 
     /// Whether the store keeps the map.
@@ -32,9 +33,17 @@ impl<'a> Recency<'a> {
         if let Some((byte, bit)) = self.bit(at) {
             let bits = byte.load(Relaxed);
             if bits & bit == 0 {
-                byte.store(bits | bit, Relaxed);
+                byte.store(
+                    if bits & bit << 1 == 0 { bits | bit } else { bits ^ bit << 1 },
+                    Relaxed,
+                );
             }
         }
+    }
+
+    /// Has the next use not count, since it is the one that the record was fetched for.
+    pub fn discount(self, at: Offset) {
+        self.bit(at).inspect(|(byte, bit)| byte.store(byte.load(Relaxed) | bit << 1, Relaxed));
     }
 
     /// Whether the record at `at` was used. The load happens even if the answer is ignored.

@@ -35,6 +35,8 @@ pub struct Expiry(pub u64);
 impl Expiry {
     /// The key stays.
     pub const NEVER: Self = Self(u64::MAX);
+    /// The record is a tombstone: it says that its key is absent, whatever the disk holds.
+    pub const GONE: Self = Self(0);
 
     /// The present moment.
     pub fn now() -> Self {
@@ -66,6 +68,8 @@ pub struct Meta {
 impl Meta {
     /// No expiry, and no flags.
     pub const NONE: Self = Self::expiring(Expiry::NEVER);
+    /// That of a tombstone.
+    pub const GONE: Self = Self::expiring(Expiry::GONE);
 
     /// An expiry, and no flags.
     #[inline(always)]
@@ -288,6 +292,12 @@ impl Record {
     #[inline(always)]
     fn expiry_at(self) -> Offset {
         self.key().0 + self.key().1
+    }
+
+    /// Whether it only says that its key is absent.
+    #[inline(always)]
+    pub fn is_tombstone(self, log: SharedBytes) -> bool {
+        self.expiry(log) == Some(Expiry::GONE)
     }
 
     /// When the key expires.

@@ -14,6 +14,8 @@ pub const LAYOUT_VERSION: u32 = 1;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"NIBBLEIX");
 
+/// Where the word lies that is odd while keys may be on the disk alone. It rises with each change.
+pub const COLD_AT: usize = 128;
 /// Where the directory starts.
 pub const DIRECTORY_AT: usize = 4096;
 

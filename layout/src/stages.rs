@@ -32,9 +32,21 @@ impl<'a> Staged<'a> {
     /// Takes the first [`GROUP`] keys through the stages.
     #[inline(always)]
     pub fn fetch<'k>(&mut self, image: &'a Image, keys: impl Iterator<Item = &'k [u8]>) {
+        self.fetch_hashes(
+            image,
+            keys.map(
+                #[inline(always)]
+                |key| image.hash(key),
+            ),
+        );
+    }
+
+    /// The same, for keys whose hashes are known.
+    #[inline(always)]
+    pub fn fetch_hashes(&mut self, image: &'a Image, hashes: impl Iterator<Item = Hash>) {
         let (index, mut len) = (*image.index(), 0);
-        for (sighting, key) in self.sightings.iter_mut().zip(keys) {
-            *sighting = index.sight(image.hash(key));
+        for (sighting, hash) in self.sightings.iter_mut().zip(hashes) {
+            *sighting = index.sight(hash);
             len += 1;
         }
         self.fetch_hashed(image, len);

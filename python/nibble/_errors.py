@@ -31,6 +31,10 @@ class LimitError(Error):
     """A limit on connections or views was reached."""
 
 
+class LostError(Error):
+    """The daemon has restarted without some of the writes that `sync` was to wait for."""
+
+
 class UnsupportedError(Error):
     """The daemon does not know this operation."""
 

@@ -4,7 +4,7 @@ use crate::arguments::{self, Value};
 use crate::handle::Handle;
 use crate::view::View;
 use crate::{errors, reads};
-use nibble_client::{Client, Error, Ttl};
+use nibble_client::{Client, CommitStatus, Error, Ttl};
 use pyo3::exceptions::{PyKeyError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyIterator, PyString};
@@ -111,7 +111,7 @@ impl Connection {
     }
 
     fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
-        Ok(self.call(py, Client::stats)?.get("keys").unwrap_or(0) as usize)
+        Ok(self.call(py, Client::count)? as usize)
     }
 
     fn __contains__(&self, key: &Object<'_>) -> PyResult<bool> {
@@ -248,6 +248,32 @@ impl Connection {
     /// Removes all keys, atomically.
     fn clear(&self, py: Python<'_>) -> PyResult<()> {
         self.call(py, Client::clear)
+    }
+
+    /// Waits until all writes that have returned are durable, and returns the last durable commit.
+    /// Raises `LostError` once if the daemon has restarted without some of this client's writes.
+    fn sync(&self, py: Python<'_>) -> PyResult<u64> {
+        self.call(py, Client::sync).map(u64::from)
+    }
+
+    /// The commit that this client's last write belongs to, or 0.
+    fn last_commit(&self, py: Python<'_>) -> PyResult<u64> {
+        Ok(self.0.client(py)?.last_commit().into())
+    }
+
+    /// The last commit that is durable.
+    fn durable_commit(&self, py: Python<'_>) -> PyResult<u64> {
+        self.call(py, Client::durable_commit).map(u64::from)
+    }
+
+    /// What has become of a commit: "durable", "pending", "lost" or "unknown".
+    fn commit_status(&self, py: Python<'_>, commit: u64) -> PyResult<&'static str> {
+        Ok(match self.call(py, |client| client.commit_status(commit.into()))? {
+            CommitStatus::Durable => "durable",
+            CommitStatus::Pending => "pending",
+            CommitStatus::Lost => "lost",
+            _ => "unknown",
+        })
     }
 
     /// The store's counters.

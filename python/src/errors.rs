@@ -28,6 +28,7 @@ pub(crate) fn exception(py: Python<'_>, error: Error) -> PyErr {
         ErrorKind::Disconnected => "DisconnectedError",
         ErrorKind::TimedOut => "TimedOutError",
         ErrorKind::PermissionDenied => "PermissionDeniedError",
+        ErrorKind::Lost => "LostError",
         _ => "Error",
     };
     let make = || {

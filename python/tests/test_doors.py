@@ -82,7 +82,7 @@ def test_pymemcache(doors):
     assert not cache.add("text", "x")
     assert cache.append("text", "er")
     assert cache.touch("text", 100)
-    assert cache.gat("text", 0) == "newer"
+    assert cache.get("text") == "newer"
 
     cache.set("quiet", bytes(3 << 20), noreply=True)
     assert cache.delete("quiet")

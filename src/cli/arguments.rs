@@ -2,7 +2,7 @@
 
 use super::{bench, check, units};
 use crate::serve::Address;
-use crate::{HashKind, Tuning};
+use crate::{Durability, HashKind, Tuning};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 use std::ffi::OsString;
@@ -34,7 +34,7 @@ pub(super) struct Arguments {
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Run the daemon, until SIGTERM or SIGINT
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Store a value
     Put {
         key: OsString,
@@ -56,6 +56,24 @@ pub(super) enum Command {
         /// End each key with a zero byte, and escape nothing
         #[arg(long, short = '0')]
         null: bool,
+    },
+    /// Print the number of keys
+    Count,
+    /// Wait until all writes so far are durable, and print the last durable commit
+    Sync,
+    /// Copy the data directory of the running daemon, as of now, into a folder that `serve` opens
+    Backup {
+        /// It must be empty, or missing
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Take a data directory that is not in use back to an earlier commit, and drop all later ones
+    Restore {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// One of those that `check --commits` lists
+        #[arg(long, value_name = "NUMBER")]
+        commit: u64,
     },
     /// Show the store's counters
     Stats {
@@ -84,10 +102,10 @@ pub(super) enum Command {
     },
     /// Run YCSB workloads against the daemon, on keys of their own that are removed afterwards
     Bench(bench::Arguments),
-    /// Verify the pools of a store that is not running, and salvage what is sound
+    /// Verify the pools or the data directory of a store that is not running, and salvage what is sound
     Check(check::Arguments),
     /// Show what `serve` would find and choose with these flags, and each fallback in force
-    Topology(Serve),
+    Topology(Box<Serve>),
     /// Print a script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },
     #[command(hide = true)]
@@ -109,6 +127,23 @@ pub(super) struct Serve {
     #[arg(long, value_name = "SIZE", value_parser = units::budget)]
     pub memory: Option<u64>,
 
+    /// Commit the data to this folder. It may then outgrow --memory
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// The most that the data directory may hold, with the room for merging [default: what its file
+    /// system has]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub disk: Option<u64>,
+    /// Whether a write is acknowledged at once, or only when its commit is durable [default: async]
+    #[arg(long, value_name = "MODE", value_parser = PossibleValuesParser::new(["async", "sync"])
+        .map(|name| if name == "sync" { Durability::Sync } else { Durability::Async }))]
+    pub durability: Option<Durability>,
+    /// How long a write waits for its commit to begin, at most [default: 100ms]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    pub commit_interval: Option<Duration>,
+    /// Keep each commit for this long at least, so that `restore` can go back to it
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    pub keep_commits: Option<Duration>,
     /// Keep the data in a pool in this folder, durably. Repeat it for a pool on each NUMA node
     #[arg(long, value_name = "DIR")]
     pub pmem: Vec<PathBuf>,

@@ -1,6 +1,7 @@
 //! `nibble check`: verifies a store that is not running, and salvages a damaged one.
 
-use super::{output, progress, units};
+use super::{directory, output, progress, units};
+use crate::disk::is_data_directory;
 use crate::pool::{Examination, Meter};
 use crate::{Error, ErrorKind, Options, Pipeline, Result, Store};
 use clap::Args;
@@ -10,13 +11,19 @@ use std::path::{Path, PathBuf};
 
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// The folders of all the store's pools
-    #[arg(value_name = "DIR", required_unless_present = "pmem")]
+    /// The data directory, or the folders of all the store's pools
+    #[arg(value_name = "DIR", required_unless_present_any = ["pmem", "data_dir"])]
     folders: Vec<PathBuf>,
     /// The same, as `serve` takes them
     #[arg(long, value_name = "DIR")]
     pmem: Vec<PathBuf>,
-    /// Copy all that is sound into a new pool in this folder. The old files stay as they are
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["pmem", "folders"], help = "The same, as `serve` takes it")]
+    data_dir: Option<PathBuf>,
+    /// List the commits that a data directory can be restored to
+    #[arg(long)]
+    commits: bool,
+    /// Copy all that is sound into a new pool or data directory in this folder. The old files stay
+    /// as they are
     #[arg(long, value_name = "NEW_DIR")]
     salvage: Option<PathBuf>,
     /// The size of that pool [default: that of all the old ones, or more if needed]
@@ -24,16 +31,19 @@ pub(super) struct Arguments {
     pmem_size: Option<u64>,
 }
 
-pub(super) fn run(Arguments { mut folders, pmem, salvage, pmem_size }: Arguments) -> Result<()> {
+pub(super) fn run(
+    Arguments { mut folders, pmem, data_dir, commits, salvage, pmem_size }: Arguments,
+) -> Result<()> {
     folders.extend(pmem);
-    if let Some(target) = salvage
-        .as_ref()
-        .filter(|target| target.read_dir().is_ok_and(|mut files| files.next().is_some()))
-    {
-        return Err(Error::new(
-            ErrorKind::InvalidInput,
-            format!("cannot salvage into {target:?}: it is not empty"),
-        ));
+    salvage.as_deref().map_or(Ok(()), |target| directory::check_empty("salvage", target))?;
+    let found = || {
+        Some(folders.first()?.clone())
+            .filter(|folder| folders.len() == 1 && is_data_directory(folder))
+    };
+    if let Some(folder) = data_dir.or_else(found) {
+        return directory::check(&folder, commits, salvage.as_deref());
+    } else if commits {
+        return Err(Error::new(ErrorKind::InvalidInput, "--commits needs a data directory"));
     }
     let found = Examination::of(&folders, &Meter { watcher: Some(&progress::stages()) })?;
     let (keys, bytes) = found.contents().fold((0, 0), |(keys, bytes), (key, _, value)| {

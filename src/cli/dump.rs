@@ -4,6 +4,8 @@ use super::lines::{self, Line};
 use super::{output, progress};
 use crate::{Error, ErrorKind, Result};
 use nibble_client::Client;
+use nibble_layout::stages::GROUP;
+use std::collections::VecDeque;
 use std::io::{BufWriter, IsTerminal, Write};
 use std::path::Path;
 
@@ -52,7 +54,16 @@ fn write(
     };
     let (mut value, mut keys, instance) = (Vec::new(), 0, client.instance());
     Line { nibble_dump: Some(lines::VERSION), ..Line::default() }.write(out)?;
-    for key in client.scan(prefix) {
+    let (mut scan, mut group) = (client.scan(prefix), VecDeque::new());
+    // Keys that are on the disk alone are read a group at a time.
+    let next = || {
+        if group.is_empty() {
+            group.extend(scan.by_ref().take(GROUP));
+            let _ = client.fetch(&Vec::from_iter(group.iter().flatten()));
+        }
+        group.pop_front()
+    };
+    for key in std::iter::from_fn(next) {
         match key
             .and_then(|key| Ok(client.get_with_meta(&key, &mut value)?.map(|meta| (key, meta))))
         {

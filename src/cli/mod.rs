@@ -4,6 +4,7 @@ mod arguments;
 mod bench;
 mod check;
 mod config;
+mod directory;
 mod dump;
 mod keys;
 mod lines;
@@ -50,9 +51,9 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
     match command {
         Command::Serve(arguments) => {
             logging::start(arguments.log_level);
-            serve::run(settings(socket.clone(), arguments)?)?
+            serve::run(settings(socket.clone(), *arguments)?)?
         }
-        Command::Topology(arguments) => topology::show(&settings(socket.clone(), arguments)?)?,
+        Command::Topology(arguments) => topology::show(&settings(socket.clone(), *arguments)?)?,
         Command::Check(arguments) => check::run(arguments)?,
         Command::Put { key, value, ttl } => keys::put(&connect()?, &key, value.as_deref(), ttl)?,
         Command::Get { key } => return keys::get(&connect()?, &key),
@@ -60,6 +61,14 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
         Command::Scan { prefix, null } => {
             keys::scan(&connect()?, &prefix.unwrap_or_default(), null)?
         }
+        Command::Count => {
+            connect()?.count().and_then(|keys| output(|out| writeln!(out, "{keys}")))?
+        }
+        Command::Sync => {
+            connect()?.sync().and_then(|commit| output(|out| writeln!(out, "{commit}")))?
+        }
+        Command::Backup { folder } => directory::back_up(&connect()?, &folder)?,
+        Command::Restore { folder, commit } => directory::restore(&folder, commit.into())?,
         Command::Stats { json } => stats::show(&connect()?.stats()?, json)?,
         Command::Top { interval } => {
             top::run(connect()?, &path.to_string_lossy().escape_debug().to_string(), interval)?
@@ -93,6 +102,11 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
             memory: given.memory,
             pools: given.pmem,
             pool_size: given.pmem_size,
+            data_dir: given.data_dir,
+            disk: given.disk,
+            durability: given.durability.unwrap_or_default(),
+            commit_interval: given.commit_interval,
+            keep_commits: given.keep_commits.unwrap_or_default(),
             evict: given.evict,
             lease_limit: given.lease_limit,
             tuning: given.tuning.unwrap_or_default(),

@@ -77,6 +77,11 @@ pub(super) fn show(settings: &Settings) -> Result<()> {
             name(id)
         ));
     }
+    if let Some(folder) = &options.data_dir {
+        let beyond = if options.evict { "evicted" } else { "kept there" };
+        chosen
+            .push(format!("commits go to {folder:?}, and what does not fit in memory is {beyond}"));
+    }
     chosen.extend(Clock::objection().is_none().then(|| "time and core come from rdtscp".into()));
     chosen.extend(
         Flusher::detect()
@@ -86,6 +91,9 @@ pub(super) fn show(settings: &Settings) -> Result<()> {
     let mut fallbacks = fallbacks(&topology, budget);
     if plan.segment < HUGE_PAGE {
         fallbacks.push("segments are too small for huge pages; from 256 MiB, and 128 MiB for each node, they are not".into());
+    }
+    if let Some(Err(error)) = options.data_dir.as_ref().map(|_| crate::disk::Ring::new(1)) {
+        fallbacks.push(format!("cold keys are read by a pool of threads (io_uring: {error})"));
     }
     for ((folder, medium), node) in options.pools.iter().zip(media).zip(nodes) {
         match medium {

@@ -20,6 +20,8 @@ use std::sync::atomic::Ordering::Relaxed;
 const SMALL_RINGS: RingSizes = RingSizes { requests: 16 << 10, replies: 8 << 10 };
 /// What a connection takes on the heap.
 const BUFFERS: usize = 12 << 10;
+/// The descriptors that are left to the slices and logs of a data directory.
+const DISK_FILES: u64 = 600;
 
 pub(super) struct Gate {
     daemon: Arc<Daemon>,
@@ -74,7 +76,8 @@ impl Gate {
         let rings = RingSizes { requests, replies: requests / 4 };
         let max_clients = client_limit(
             settings.max_clients,
-            memory.pools().map_or(0, |pools| 3 * pools.members.len() as u64),
+            memory.pools().map_or(0, |pools| 3 * pools.members.len() as u64)
+                + daemon.engine.logs.durable.as_ref().map_or(0, |_| DISK_FILES),
         );
         let readers = settings.readers.clone();
         Ok(Self { daemon, instance: random(), shared, rings, max_clients, readers })

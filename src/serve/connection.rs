@@ -8,6 +8,7 @@ use super::shared::ChannelMemory;
 use super::upload::Upload;
 use super::{access, system};
 use crate::store::{Batch, Charge, Engine, Halt, Pin, Progress, Sink};
+use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, Result};
 use nibble_layout::ring::Consumer;
 use nibble_layout::wire::reply::{self, Answer};
@@ -43,7 +44,7 @@ enum State {
     Reading,
     /// The rest of an upload, or room for its replies.
     Transferring,
-    /// Room in the store.
+    /// Room in the store, or the disk.
     Parked,
     /// Another thread.
     Busy,
@@ -71,6 +72,8 @@ pub(super) struct Connection {
     group: usize,
     progress: Progress,
     state: State,
+    /// The commit that must be durable before the outbox is flushed.
+    awaited: Option<Commit>,
     alarm: Arc<Alarm>,
     pub last_active: Instant,
     /// Whether it has advanced since then.
@@ -110,6 +113,7 @@ impl Connection {
             progress,
             group: GROUP,
             state: State::Reading,
+            awaited: None,
             alarm: Alarm::new(Waker::noop().clone(), false),
             last_active,
             was_active: false,
@@ -146,6 +150,9 @@ impl Connection {
         if self.channel.client().closed.load(SeqCst) != 0 {
             return Ok(Turn::Closed);
         }
+        if self.awaited.is_some() && self.awaits_commit()? {
+            return Ok(Turn::Waiting);
+        }
         let mut advanced = !self.outbox.is_empty() && self.outbox.flush(self.channel.replies())?;
         let mut halted = None;
         if self.outbox.is_empty() {
@@ -156,6 +163,9 @@ impl Connection {
                 Some(upload) => self.continue_upload(upload, socket, &mut scratch.chunk),
                 None => self.run_chunk(scratch),
             };
+            if let Some(commit) = self.engine.take_last_commit() {
+                self.note_commit(commit);
+            }
             match worked {
                 Ok(worked) => advanced |= worked,
                 Err(Halt::Failed(error)) => return Err(error),
@@ -164,6 +174,15 @@ impl Connection {
             }
             if let Some(pin) = self.outbox.view.take() {
                 self.grant(pin)?;
+            }
+            if let Some(file) = self.outbox.file.take() {
+                system::send(&self.socket, &[0], &[file.as_fd()])
+                    .map_err(|cause| Error::os("send a file", cause))?;
+                self.outbox.answer(Answer::Flag(true));
+            }
+            if self.awaited.is_some() && self.awaits_commit()? {
+                self.progress.stand_aside();
+                return Ok(Turn::Advanced);
             }
             advanced |= self.outbox.flush(self.channel.replies())?;
         }
@@ -184,6 +203,28 @@ impl Connection {
             State::Busy => Turn::Blocked,
             _ => Turn::Waiting,
         })
+    }
+
+    /// Tells the client which commit its last write belongs to. The ring's release publishes that.
+    #[inline(never)]
+    fn note_commit(&mut self, commit: Commit) {
+        let word = &self.channel.daemon().commit;
+        if word.load(Relaxed) != u64::from(commit) {
+            word.store(commit.into(), Relaxed);
+        }
+        self.awaited = self.engine.is_sync().then_some(commit);
+    }
+
+    /// Whether the replies must go on waiting. If the commit fails, they can never be sent.
+    #[inline(never)]
+    fn awaits_commit(&mut self) -> Result<bool> {
+        self.alarm.rung.store(false, SeqCst);
+        match self.awaited.map(|commit| self.engine.await_commit(commit, &self.progress)) {
+            Some(Err(Halt::Failed(error))) => return Err(error),
+            Some(Err(_)) => self.state = State::Parked,
+            _ => self.awaited = None,
+        }
+        Ok(self.awaited.is_some())
     }
 
     /// Runs requests of the oldest chunk. A request that must wait is read again next time.

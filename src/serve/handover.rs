@@ -107,16 +107,13 @@ impl Handover {
     /// changed them, they stay with systemd for the next try.
     pub fn open(&mut self, options: &Options, topology: Topology) -> Result<Store> {
         let books = match self.will.as_ref().map_or(Ok(None), |will| self.read(will)) {
-            Ok(Some(_)) if !options.pools.is_empty() => {
-                Err("the last run's keys were in memory, and are not moved to a pool")
-            }
+            Ok(Some(_)) if options.is_stored() => Err(
+                "the last run's keys were in memory, and are not moved to a pool or a data directory",
+            ),
             read => read,
         };
         let books = books.inspect_err(|why| {
-            tracing::warn!(
-                "{why}{}",
-                if options.pools.is_empty() { "; starting empty" } else { "" }
-            );
+            tracing::warn!("{why}{}", if options.is_stored() { "" } else { "; starting empty" });
         });
         let map = |file: Option<File>| {
             Region::adopt(file.expect("the will names it"))
@@ -144,7 +141,7 @@ impl Handover {
         if systemd::is_listening() {
             // Otherwise a crash would leave all the memory allocated until the next start.
             MEMORY.into_iter().for_each(systemd::withdraw);
-            self.begin(if options.pools.is_empty() { RUNNING } else { NOTHING })
+            self.begin(if options.is_stored() { NOTHING } else { RUNNING })
                 .unwrap_or_else(|error| tracing::warn!("{error}"));
         }
         memory.iter().flatten().for_each(discard);
@@ -169,8 +166,11 @@ impl Handover {
     /// Leaves the memory of a store whose threads have ended to systemd, or else gives it back.
     pub fn leave(self, engine: &Engine) {
         let memory = &engine.logs.memory;
-        let Some((will, log)) =
-            self.will.as_ref().zip(memory.log()).filter(|_| systemd::is_listening())
+        let Some((will, log)) = self
+            .will
+            .as_ref()
+            .zip(memory.log())
+            .filter(|_| systemd::is_listening() && engine.logs.durable.is_none())
         else {
             return engine.abandon();
         };

@@ -42,7 +42,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use sd_notify::NotifyState;
 use shared::{Life, StatusPage};
 use sockets::Sockets;
-use startup::{describe_pools, prepare_options};
+use startup::{describe_directory, describe_pools, prepare_options};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -133,8 +133,10 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
     );
     let by_default = if sockets.has_tcp_door() { HashKind::Sip } else { HashKind::Fast };
     settings.store.hash = settings.hash.unwrap_or(by_default);
+    settings.store.is_hash_given = settings.hash.is_some();
     let store = handover.open(&settings.store, topology)?;
     describe_pools(&store.engine, began.elapsed());
+    describe_directory(&store.engine, began.elapsed());
     drop(patience);
 
     let engine = store.engine.clone();
@@ -143,7 +145,12 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
     drop(store);
     handover.leave(&engine);
     tracing::info!("stopped");
-    served
+    let unsaved = engine
+        .logs
+        .durable
+        .as_ref()
+        .filter(|durable| durable.commits.newest() > durable.commits.durable());
+    served.and(unsaved.and_then(|durable| durable.commits.fault()).map_or(Ok(()), Err))
 }
 
 /// The threads that serve rings and doors. They stop when this is dropped.

@@ -6,6 +6,7 @@ use nibble_layout::error::{Error, Result};
 use nibble_layout::ring::{Producer, Ring};
 use nibble_layout::wire::reply::{self, Answer};
 use nibble_layout::wire::request::Code;
+use std::os::fd::OwnedFd;
 
 /// No more requests run while this many bytes wait.
 const FULL: usize = 4 << 10;
@@ -20,6 +21,8 @@ pub(super) struct Outbox {
     sent: usize,
     /// A value for which the connection must grant a lease.
     pub view: Option<Pin>,
+    /// A descriptor that the connection must send ahead of its reply.
+    pub file: Option<OwnedFd>,
 }
 
 impl Sink for Outbox {
@@ -43,9 +46,16 @@ impl Sink for Outbox {
         }
     }
 
+    fn file(&mut self, file: OwnedFd) {
+        self.file = Some(file);
+    }
+
     #[inline(always)]
     fn is_full(&self) -> bool {
-        (self.bytes.len() >= FULL) | self.download.is_some() | self.view.is_some()
+        (self.bytes.len() >= FULL)
+            | self.download.is_some()
+            | self.view.is_some()
+            | self.file.is_some()
     }
 }
 

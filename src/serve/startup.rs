@@ -73,20 +73,31 @@ pub(super) fn describe_pools(engine: &Engine, took: Duration) {
     tracing::info!("recovered {} keys in {took:.3?}", engine.stats().get("keys").unwrap_or(0));
 }
 
+/// Says what a data directory held.
+pub(super) fn describe_directory(engine: &Engine, took: Duration) {
+    let Some(durable) = &engine.logs.durable else { return };
+    let (path, size) =
+        (durable.directory.place.path(), durable.directory.usage().bytes().div_ceil(1 << 20));
+    tracing::info!(
+        "data directory {path:?}: {size} MiB, recovered up to commit {} in {took:.3?}",
+        durable.commits.durable()
+    );
+}
+
 /// Adds to the store's options what the process around it needs and does.
 pub(super) fn prepare_options(options: &mut Options, threads: usize, stop: SigSet) {
     options.process_bytes =
         host::resident_memory() + PROCESS_GROWTH + threads as u64 * THREAD_BYTES;
     options.headroom = HEADROOM;
-    let has_pools = !options.pools.is_empty();
+    let is_stored = options.is_stored();
     let (watcher, pause) =
         (options.watcher.0.take(), Duration::from_millis(options.tuning.recovery_millis));
     options.watcher.0 = Some(Arc::new(move |stage, done, total| {
         watcher.as_ref().inspect(|watcher| watcher(stage, done, total));
         systemd::notify(&[NotifyState::Status(&format!("{stage}: {} %", done * 100 / total))]);
         std::thread::sleep(pause);
-        // Pools can be left at any moment, as by a crash. Keys that are being copied would be lost.
-        if has_pools && system::is_pending(&stop) {
+        // Files can be left at any moment, as by a crash. Keys that are being copied would be lost.
+        if is_stored && system::is_pending(&stop) {
             tracing::info!("stopped during recovery");
             std::process::exit(0);
         }

@@ -3,6 +3,7 @@
 use super::engine::Crew;
 use super::entry::Entry;
 use super::{Batch, Bequest, Engine, Halt, Options, Progress, Sink};
+use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Found;
 use nibble_layout::pipeline::Pipeline;
@@ -44,7 +45,7 @@ impl<F: FnMut(Result<Answer<'_>>)> Sink for Replies<F> {
 }
 
 impl Store {
-    /// Opens a store: an empty one, or the one in its pools.
+    /// Opens a store: an empty one, or the one in its pools or its data directory.
     pub fn open(options: Options) -> Result<Self> {
         Self::open_on(&options, options.topology()?, None)
     }
@@ -66,16 +67,23 @@ impl Store {
         requests: &[Request<'_>],
         progress: &mut Progress,
         reply: impl FnMut(Result<Answer<'_>>),
-    ) {
+    ) -> Result<()> {
         let (mut batch, mut sink) = (Batch::new(requests), Replies(reply));
         let ran = progress.block_on(|progress| self.engine.run(&mut batch, progress, &mut sink));
         ran.expect("failures go to the sink");
+        if self.engine.is_sync() && requests.iter().any(|request| request.code.writes()) {
+            let commit = self.engine.last_commit();
+            progress
+                .block_on(|progress| self.engine.await_commit(commit, progress))
+                .map_err(Error::with_unknown_outcome)?;
+        }
+        Ok(())
     }
 
     fn call_on(&self, socket: Option<SocketId>, request: Request<'_>) -> Result<Reply> {
         let (mut progress, mut result) = (Progress::default(), Ok(Reply::No));
         progress.socket = socket;
-        self.run_all(&[request], &mut progress, |answer| result = answer.map(Answer::to_reply));
+        self.run_all(&[request], &mut progress, |answer| result = answer.map(Answer::to_reply))?;
         result
     }
 
@@ -129,8 +137,16 @@ impl Store {
         let (mut value, mut staged) = (Vec::new(), Staged::new(image));
         for (first, group) in (0..).step_by(stages::GROUP).zip(keys.chunks(stages::GROUP)) {
             staged.fetch(image, group.iter().map(AsRef::as_ref));
+            let mut has_fetched = false;
             for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
-                let found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                let mut found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                if found == Found::Busy
+                    && !std::mem::replace(&mut has_fetched, true)
+                    && self.engine.is_partial()
+                {
+                    self.fetch(&group[nth - first..]);
+                    found = image.read(key.as_ref(), &mut value);
+                }
                 let found = self
                     .settle(found, key.as_ref(), &mut value)
                     .map_err(|error| error.after(nth))?;
@@ -138,6 +154,14 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Has cold keys read together. One that fails does so again when its value is asked for.
+    #[cold]
+    fn fetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
+        let requests: Vec<_> =
+            keys.iter().map(|key| Request::new(Code::Contains, key.as_ref())).collect();
+        let _ = self.run_all(&requests, &mut Progress::default(), |_| {});
     }
 
     /// Whether `key` is there.
@@ -227,6 +251,7 @@ impl Store {
             if group.is_empty() {
                 break;
             }
+            let before = stored;
             let requests: Vec<_> = group
                 .iter()
                 .map(|(key, value)| Request {
@@ -237,7 +262,8 @@ impl Store {
             self.run_all(&requests, &mut progress, |answer| match answer {
                 Ok(answer) => stored += usize::from(answer != Answer::Skipped),
                 Err(error) => failure = Some(error),
-            });
+            })
+            .map_err(|error| error.after(before))?;
         }
         failure.map_or(Ok(()), |error| Err(error.after(stored)))
     }
@@ -367,7 +393,7 @@ impl Store {
     /// One step of [`Store::scan`].
     pub fn scan_page(&self, cursor: Cursor, prefix: impl AsRef<[u8]>) -> Result<Page> {
         nibble_layout::limits::check(prefix.as_ref().len(), 0)?;
-        Ok(self.engine.scan(cursor, prefix.as_ref()))
+        Progress::default().block_on(|progress| self.engine.scan(cursor, prefix.as_ref(), progress))
     }
 
     /// Runs a pipeline, and returns the result of each operation.
@@ -377,9 +403,35 @@ impl Store {
         for group in requests.chunks(GROUP) {
             self.run_all(group, &mut Progress::default(), |answer| {
                 replies.push(answer.map(Answer::to_reply))
-            });
+            })?;
         }
         Ok(replies)
+    }
+
+    /// The number of keys. If some are on the disk alone, it may have to read all that is there.
+    pub fn count(&self) -> Result<u64> {
+        Ok(self.call(Request::new(Code::Count, &[]))?.integer()? as u64)
+    }
+
+    /// Waits until all writes so far are durable, and returns the last durable commit. It fails as
+    /// [`ErrorKind::Unsupported`] if the data is in memory alone.
+    pub fn sync(&self) -> Result<Commit> {
+        self.call(Request::new(Code::Sync, &[]))?.commit()
+    }
+
+    /// The commit that this thread's last write belongs to.
+    pub fn last_commit(&self) -> Commit {
+        self.engine.last_commit()
+    }
+
+    /// The last commit that is durable.
+    pub fn durable_commit(&self) -> Result<Commit> {
+        self.engine.durable_commit()
+    }
+
+    /// What has become of `commit`, which may be from before the store was last opened.
+    pub fn commit_status(&self, commit: Commit) -> Result<CommitStatus> {
+        Ok(self.engine.commit_status(commit))
     }
 
     /// The store's counters.

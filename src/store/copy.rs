@@ -138,7 +138,7 @@ impl Bequest<'_> {
             {
                 let requests: Vec<_> =
                     group.iter().map(|&record| request(&image, record)).collect();
-                store.run_all(&requests, &mut progress, |answer| {
+                let _ = store.run_all(&requests, &mut progress, |answer| {
                     _ = answer.map_err(|error| failure = Err(error))
                 });
                 group[0]

@@ -1,12 +1,15 @@
 //! Counters that each thread keeps for itself, so that no operation writes a shared cache line.
 
+use super::durable::Notebook;
 use nibble_compactor::Epochs;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 /// What is counted.
 #[derive(Clone, Copy)]
 pub(crate) enum Count {
+    /// Entries of the index, and those of them that are tombstones.
     Keys,
+    Tombstones,
     /// Bytes of live keys and values.
     Payload,
     Writes,
@@ -15,21 +18,29 @@ pub(crate) enum Count {
     Appended,
     Expired,
     Evicted,
+    /// Keys that have left memory for the disk.
+    Spilled,
+    /// Bytes in runs that deletes have made needless.
+    Deleted,
 }
 
-/// One thread's share of each count. It may be negative.
+/// One thread's share of each count, which may be negative, and its writes that await a commit.
 #[derive(Default)]
-pub(crate) struct Counters([AtomicI64; 7]);
+pub(crate) struct Counters {
+    shares: [AtomicI64; 10],
+    pub notebook: Notebook,
+}
 
 impl Counters {
     #[inline(always)]
     pub fn add(&self, count: Count, amount: i64) {
-        let share = &self.0[count as usize];
+        let share = &self.shares[count as usize];
         share.store(share.load(Relaxed) + amount, Relaxed);
     }
 }
 
 /// The sum over all threads. It is exact only while none writes.
 pub(crate) fn total(epochs: &Epochs<Counters>, count: Count) -> u64 {
-    epochs.locals().map(|local| local.0[count as usize].load(Relaxed)).sum::<i64>().max(0) as u64
+    epochs.locals().map(|local| local.shares[count as usize].load(Relaxed)).sum::<i64>().max(0)
+        as u64
 }

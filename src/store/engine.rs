@@ -1,6 +1,7 @@
 //! The parts of an open store, and the threads that work on it in the background.
 
 use super::counters::{self, Count};
+use super::durable::{self, Durable};
 use super::growth::Growth;
 use super::keeper::Keeper;
 use super::lease::Leases;
@@ -8,14 +9,14 @@ use super::log::Logs;
 use super::memory::{Memory, Source};
 use super::plan::Plan;
 use super::space::{Budget, Need};
-use super::{Bequest, Options, janitor, recovery};
+use super::{Bequest, Options, janitor, random, recovery};
 use nibble_compactor::{Compactor, Usage};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::recency::COVERED;
 use nibble_layout::stats::Stats;
 use nibble_numa::{SocketId, Topology};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
@@ -34,13 +35,17 @@ pub(crate) struct Engine {
     pub clients: AtomicU64,
     /// Whether nothing was written lately.
     pub(super) quiet: AtomicBool,
+    /// Set when the threads of a data directory are to stop, and when the others are.
     pub(super) closing: AtomicBool,
+    pub(super) closed: AtomicBool,
 }
 
 /// The background threads. They stop when this is dropped.
 pub(super) struct Crew {
     engine: Arc<Engine>,
     threads: Vec<JoinHandle<()>>,
+    /// Those of a data directory. They stop first, since they may wait for a compactor.
+    disk_threads: Vec<JoinHandle<()>>,
 }
 
 impl Engine {
@@ -53,6 +58,10 @@ impl Engine {
         Plan::check(options)?;
         let (pools, survey) = recovery::open_pools(options)?.unzip();
         let plan = Plan::new(options, &topology, pools.as_ref());
+        let directory = durable::open_directory(options)?;
+        let hash = directory.as_ref().map_or((options.hash, [random(), random()]), |directory| {
+            (directory.identity.hash, directory.identity.seed)
+        });
         let (source, inherited) =
             match bequest.take_if(|bequest| bequest.suits(&plan, options.hash)) {
                 Some(bequest) => {
@@ -62,14 +71,27 @@ impl Engine {
                 }
                 None => (pools.map_or(Source::New, Source::Pools), None),
             };
-        let memory = Memory::new(&plan, options.hash, &topology, source)?;
-        let dram = dram_budget(options, &plan, &memory)?;
+        let memory = Memory::new(&plan, hash, &topology, source)?;
+        let reserve =
+            directory.as_ref().map_or(0, |directory| durable::reserve(&directory.sizes, options));
+        let dram = Arc::new(dram_budget(options, &plan, &memory, reserve)?);
+        let durable = directory.map(|directory| Box::new(Durable::new(directory, options, &dram)));
         let leases = Leases::new(options.lease_limit.unwrap_or(plan.log_budget / 2) as usize);
-        let logs = Arc::new(Logs::new(plan, topology.clone(), memory, dram, options.headroom));
-        let (growth, more_stats, clients, quiet, closing) = Default::default();
+        let logs =
+            Arc::new(Logs::new(plan, topology.clone(), memory, dram, options.headroom, durable));
+        let (growth, more_stats, clients, quiet, closing, closed) = Default::default();
         let ages = logs.plan.sockets().map(|_| AtomicU64::new(0)).collect();
-        let engine =
-            Arc::new(Self { ages, logs, leases, growth, more_stats, clients, quiet, closing });
+        let engine = Arc::new(Self {
+            ages,
+            logs,
+            leases,
+            growth,
+            more_stats,
+            clients,
+            quiet,
+            closing,
+            closed,
+        });
         match (&survey, inherited) {
             (Some(survey), _) => engine.restore(survey, &options.meter())?,
             (None, Some((books, claim))) => {
@@ -78,7 +100,10 @@ impl Engine {
             }
             (None, None) => engine.open_index()?,
         }
-        let crew = Crew::start(engine.clone())?;
+        let mut crew = Crew::start(engine.clone())?;
+        if engine.logs.durable.is_some() {
+            engine.start_durably(&options.meter(), &mut crew.disk_threads)?;
+        }
         if survey.is_some() && engine.shrink_pools(options.pool_bytes())? {
             drop((survey, crew, engine));
             return Self::open(options, topology, bequest);
@@ -89,6 +114,11 @@ impl Engine {
     #[inline(always)]
     pub fn image(&self) -> &Image {
         self.logs.memory.image()
+    }
+
+    /// Whether keys are removed to make room.
+    pub fn is_cache(&self) -> bool {
+        self.logs.plan.evicts && self.logs.durable.as_ref().is_none_or(|durable| durable.discards)
     }
 
     pub(super) fn total(&self, count: Count) -> u64 {
@@ -128,18 +158,27 @@ impl Engine {
 }
 
 /// The memory that is left once all that has a fixed size is paid for.
-fn dram_budget(options: &Options, plan: &Plan, memory: &Memory) -> Result<Budget> {
+fn dram_budget(options: &Options, plan: &Plan, memory: &Memory, reserve: u64) -> Result<Budget> {
     let tables = memory.shape.directory_end() + plan.segments() * (size_of::<Usage>() + 16);
     let recency = if plan.evicts { plan.log_budget / COVERED as u64 } else { 0 };
     // Page tables take 8 bytes for each small page.
-    let fixed =
-        options.process_bytes + options.headroom + tables as u64 + recency + plan.budget / 512;
+    let fixed = options.process_bytes
+        + options.headroom
+        + tables as u64
+        + recency
+        + reserve
+        + plan.budget / 512;
     let (logs, sockets) = (plan.capacities.len(), plan.grid.tables);
     let (least, what, advice) = match memory.pools() {
         Some(_) => (
             plan.page * sockets * 64,
             "these pools".into(),
             "delete keys, or raise --memory for the index",
+        ),
+        None if reserve > 0 => (
+            plan.segment * (4 * logs + 6),
+            "a data directory and its buffers".into(),
+            "raise --memory",
         ),
         None => (
             plan.segment * (4 * logs + 2),
@@ -173,7 +212,8 @@ pub(crate) fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Resul
 
 impl Crew {
     fn start(engine: Arc<Engine>) -> Result<Self> {
-        let mut crew = Self { engine: engine.clone(), threads: Vec::new() };
+        let mut crew =
+            Self { engine: engine.clone(), threads: Vec::new(), disk_threads: Vec::new() };
         let keepers = engine
             .logs
             .plan
@@ -199,10 +239,14 @@ impl Crew {
 
 impl Drop for Crew {
     fn drop(&mut self) {
-        self.engine.closing.store(true, Relaxed);
-        for thread in self.threads.drain(..) {
-            thread.thread().unpark();
-            let _ = thread.join();
+        for (flag, threads) in [
+            (&self.engine.closing, &mut self.disk_threads),
+            (&self.engine.closed, &mut self.threads),
+        ] {
+            flag.store(true, SeqCst);
+            self.engine.logs.durable.as_ref().inspect(|durable| durable.close());
+            threads.iter().for_each(|thread| thread.thread().unpark());
+            threads.drain(..).for_each(|thread| _ = thread.join());
         }
     }
 }

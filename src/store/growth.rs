@@ -13,8 +13,8 @@ use nibble_layout::record::Record;
 use nibble_layout::stages::GROUP;
 use nibble_layout::sync::Backoff;
 use std::ops::Range;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
 
 const MIN_ROWS: usize = 2;
@@ -60,6 +60,8 @@ pub(super) struct Growth {
     /// Held while `rows` changes, and by `clear`.
     resizing: Mutex<History>,
     pub rebuilds: AtomicUsize,
+    /// Whether rows are kept for keys that are yet to come.
+    is_reserved: AtomicBool,
 }
 
 /// The whole index, with no writer in it and no change of size under way.
@@ -72,6 +74,15 @@ impl Standstill<'_> {
     /// Has the index shrink later, even if it never knew of the keys that are going now.
     pub fn note_emptying(&mut self) {
         self.history.resized_at = self.history.resized_at.max(1);
+    }
+}
+
+/// Keeps the index from shrinking.
+pub(super) struct Reservation<'a>(&'a Growth);
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.0.is_reserved.store(false, Relaxed);
     }
 }
 
@@ -133,6 +144,26 @@ impl Engine {
         self.image().index().directory().iter().for_each(|partition| partition.open(rows));
         self.resizing().resized_at = keys as u64;
         Ok(())
+    }
+
+    /// Gives the index the rows for `more` keys, if the memory is at hand.
+    pub(super) fn reserve_slots(&self, more: u64) -> Option<Reservation<'_>> {
+        let (mut history, grid) = (self.resizing(), self.logs.plan.grid);
+        let keys = self.total(Count::Keys) + more;
+        let wanted = self
+            .rows_for(keys as f64, RESTORED_LOAD)
+            .min(MAX_ROWS)
+            .min(grid.table_buckets / grid.columns);
+        let rows = self.rows()..wanted.max(self.rows());
+        if !rows.is_empty() {
+            self.logs.dram.charge(self.bytes_of(rows.clone()) as u64, None).then_some(())?;
+            self.add_rows(rows).ok()?;
+        }
+        history.resized_at = history.resized_at.max(keys);
+        self.growth.is_reserved.store(true, Relaxed);
+        drop(history);
+        self.tend_index(|| true);
+        Some(Reservation(&self.growth))
     }
 
     /// Takes on an index that has its rows already.
@@ -406,7 +437,11 @@ impl Engine {
             true => !history.was_trimmed_near(keys),
             false => keys * 20 < history.resized_at * 19,
         };
-        if self.load() >= below || !has_changed || rows >= old {
+        if self.load() >= below
+            || !has_changed
+            || rows >= old
+            || self.growth.is_reserved.load(Relaxed)
+        {
             return false;
         }
         *history = History { resized_at: keys, trimmed_at: for_a_writer.then_some(keys) };
@@ -447,13 +482,24 @@ impl Engine {
 
     /// Removes all keys in one step: no reader sees some gone and, later, others still there.
     pub fn clear(&self) {
+        self.clear_with(|| {
+            let logs = &self.logs;
+            logs.durable
+                .as_ref()
+                .map(|durable| durable.pen_after_clear(logs, &logs.epochs.local().notebook));
+        });
+    }
+
+    /// The same. `note` is called while no writer is at work.
+    pub(super) fn clear_with(&self, note: impl FnOnce()) {
         let mut frozen = self.stand_still();
         frozen.partitions.iter_mut().for_each(Frozen::shut_out_readers);
         frozen.partitions.iter_mut().for_each(Frozen::empty);
+        note();
         self.logs.tokens.forget_cas(&self.logs.dram);
         self.logs.kill_all();
         let guard = self.logs.epochs.pin();
-        for count in [Count::Keys, Count::Payload] {
+        for count in [Count::Keys, Count::Tombstones, Count::Payload] {
             guard.local().add(count, -(self.total(count) as i64));
         }
         guard.local().add(Count::Writes, 1);

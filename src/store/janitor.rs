@@ -14,7 +14,7 @@ const STRAY_PERIOD: u32 = 10;
 pub(super) fn run(engine: &Engine) {
     let (logs, budget) = (&engine.logs, &engine.logs.budget);
     let (mut last_second, mut seconds, mut last_writes) = (Instant::now(), 0, 0);
-    let is_open = || !engine.closing.load(Relaxed);
+    let is_open = || !engine.closed.load(Relaxed);
     while is_open() {
         engine.tend_index(|| is_open() && !budget.compactors_are_spent());
 

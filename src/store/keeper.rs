@@ -1,6 +1,7 @@
 //! One socket's log, as its compactor sees it: the demand for room, the reserve, and open heads.
 
 use super::Engine;
+use super::durable::Durable;
 use super::log::{HeadId, Logs};
 use super::pass::Hand;
 use super::space::Need;
@@ -10,9 +11,12 @@ use nibble_layout::record::Expiry;
 use nibble_numa::{SocketId, Stamp};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 /// A cache closes a head whose extents have the size of this many segments, so that they can age.
 const HEAVY: usize = 32;
+/// How long a compactor that finds only dirty records leaves the core to the flusher.
+const RESPITE: Duration = Duration::from_millis(10);
 
 pub(super) struct Keeper {
     engine: Arc<Engine>,
@@ -24,6 +28,8 @@ pub(super) struct Keeper {
     starved: Option<(u64, Need)>,
     round: u64,
     hand: Hand,
+    /// Until when no record is evicted, because too many are dirty.
+    respite: Option<Instant>,
 }
 
 /// Wins back the reserve of a full pool that crashed while that was in use.
@@ -54,7 +60,15 @@ impl Keeper {
             }
             None => finish_pass(&engine.logs, socket, &mut hand)?,
         };
-        Ok(Self { hand, engine, socket, spare: Some(spare), starved: None, round: 0 })
+        Ok(Self {
+            hand,
+            engine,
+            socket,
+            spare: Some(spare),
+            starved: None,
+            round: 0,
+            respite: None,
+        })
     }
 
     fn logs(&self) -> &Logs {
@@ -133,11 +147,25 @@ impl Log for Keeper {
             _ if self.engine.quiet.load(Relaxed) => Demand::Idle,
             _ => Demand::Calm,
         };
-        (!self.engine.closing.load(Relaxed)).then(|| Survey {
+        let tiered = logs
+            .durable
+            .as_ref()
+            .filter(|durable| !durable.discards || durable.tier.keeps_tombstones());
+        if self.hand.is_futile.take() {
+            self.respite = Some(Instant::now() + RESPITE);
+        }
+        self.respite.take_if(|until| Instant::now() >= *until);
+        let must_wait =
+            tiered.is_some_and(|durable| self.respite.is_some() || durable.tier.permit().is_none());
+        if must_wait && demand >= Demand::Low {
+            tiered.map(|durable| durable.make_clean());
+        }
+        (!self.engine.closed.load(Relaxed)).then(|| Survey {
             demand,
             waiter: self.starved.map_or(0, |(number, _)| number),
             segment_size: logs.plan.segment,
-            evicts: logs.plan.evicts,
+            evicts: logs.plan.evicts && !must_wait,
+            has_probation: tiered.is_some(),
             is_reserved: logs.memory.pools().is_some(),
             reuse: self.hand.reuse.get(),
             wall_clock: Expiry::now().0,
@@ -250,7 +278,14 @@ impl Log for Keeper {
                 }
         });
         if !closed && demand == Demand::Starved {
-            logs.budget.report_spent(self.socket.0, self.round);
+            // A writer is refused only once all that could leave memory has.
+            let is_tiered = |durable: &&Durable| !durable.discards && !self.engine.is_closing();
+            if !logs.durable.as_deref().filter(is_tiered).is_some_and(Durable::make_clean) {
+                logs.budget.report_spent(self.socket.0, self.round);
+            } else if let Some(until) = self.respite {
+                std::thread::sleep(until.saturating_duration_since(Instant::now()));
+                return true;
+            }
         }
         closed
     }

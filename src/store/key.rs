@@ -7,6 +7,7 @@ use super::ops::{Attempt, Splice};
 use super::tokens::Watched;
 use nibble_layout::error::Error;
 use nibble_layout::record::{Expiry, Meta};
+use std::cell::Cell;
 
 /// A locked key, present or not. After a stall a command starts over, so it must make one change at
 /// most, and do nothing afterwards that can stall.
@@ -50,12 +51,24 @@ pub(crate) struct Direct<'d, 'a, 'k> {
     pub(super) refusal: Option<Error>,
     /// The value of the request. If it is large, it is copied while no lock is held.
     pub(super) given: &'d [u8],
+    /// Whether the command has asked about a key that may be on the disk. It must then start over.
+    pub(super) is_cold: Cell<bool>,
 }
 
-impl Direct<'_, '_, '_> {
+impl<'a, 'k> Direct<'_, 'a, 'k> {
     #[inline(always)]
     fn may_write(&mut self) -> Result<(), Stall> {
-        self.refusal.clone().map_or(Ok(()), |refusal| Err(refusal.into()))
+        self.refusal.clone().map_or(Ok(()), Err)?;
+        if self.is_cold.get() { Err(Stall::Cold) } else { Ok(()) }
+    }
+
+    /// The entry, for anything that depends on what the key holds.
+    #[inline(always)]
+    fn known(&self) -> &Entry<'a, 'k> {
+        if self.entry.is_unknown() {
+            self.is_cold.set(true);
+        }
+        self.entry
     }
 
     /// The CAS token of a key that is present.
@@ -70,7 +83,11 @@ impl Direct<'_, '_, '_> {
     /// Like `expire`, but the CAS token stays, as memcached's `touch` has it.
     pub fn prolong(&mut self, expiry: Expiry) -> Result<(), Stall> {
         self.may_write()?;
-        self.attempt.expire(self.entry, expiry)?;
+        if expiry.has_passed() {
+            return self.entry.delete(self.attempt.head);
+        }
+        self.attempt.prolong(self.entry, expiry)?;
+        self.entry.note();
         self.entry.touch();
         self.entry.count(Count::Writes, 1);
         let logs = self.attempt.logs;
@@ -78,26 +95,28 @@ impl Direct<'_, '_, '_> {
         Ok(())
     }
 
-    pub fn watch(&self) -> Watched {
-        Watched::new(self.attempt.logs, self.entry.hash(), self.len().is_some())
+    pub fn watch(&self) -> Result<Watched, Stall> {
+        let is_present =
+            Some(self.len().is_some()).filter(|_| !self.is_cold.get()).ok_or(Stall::Cold)?;
+        Ok(Watched::new(self.attempt.logs, self.entry.hash(), is_present))
     }
 }
 
 impl Key for Direct<'_, '_, '_> {
     #[inline]
     fn len(&self) -> Option<usize> {
-        self.entry.value().map(<[u8]>::len)
+        self.known().value().map(<[u8]>::len)
     }
 
     #[inline]
     fn meta(&self) -> Meta {
-        self.entry.meta()
+        self.known().meta()
     }
 
     #[inline]
     fn value(&mut self) -> Result<&[u8], Stall> {
         self.entry.touch();
-        Ok(self.entry.value().unwrap_or_default())
+        Ok(self.known().value().unwrap_or_default())
     }
 
     fn byte(&mut self, at: usize) -> u8 {
@@ -105,40 +124,44 @@ impl Key for Direct<'_, '_, '_> {
     }
 
     fn pin(&mut self) -> Option<Pin> {
-        self.entry.extent()?;
+        self.known().extent()?;
         self.entry.touch();
-        self.entry.pin(self.attempt.logs, self.attempt.head).ok()
+        self.entry.pin(self.attempt.head).ok()
     }
 
     #[inline]
     fn put(&mut self, value: &[u8], meta: Meta) -> Result<(), Stall> {
         self.may_write()?;
         if meta.expiry.has_passed() {
-            self.entry.remove();
-            self.entry.wrote();
-            Ok(())
+            self.entry.delete(self.attempt.head)
         } else if value.len() <= self.attempt.logs.plan.inline_max
             || std::ptr::eq(value, self.given)
         {
             self.attempt.put(self.entry, value, meta).map(drop)
         } else {
-            let all = Splice { at: 0, cut: self.len().unwrap_or(0), bytes: value };
+            let all =
+                Splice { at: 0, cut: self.entry.value().map_or(0, <[u8]>::len), bytes: value };
             self.attempt.splice(self.entry, all, meta).map(drop)
         }
     }
 
     fn splice(&mut self, splice: Splice<'_>) -> Result<usize, Stall> {
+        let meta = self.meta();
         self.may_write()?;
-        self.attempt.splice(self.entry, splice, self.entry.meta())
+        self.attempt.splice(self.entry, splice, meta)
     }
 
     fn expire(&mut self, expiry: Expiry) -> Result<(), Stall> {
         self.may_write()?;
-        self.attempt.expire(self.entry, expiry).map(|()| self.entry.wrote())
+        self.attempt.expire(self.entry, expiry)
     }
 
     fn remove(&mut self) -> Result<bool, Stall> {
+        let is_present = self.len().is_some();
         self.may_write()?;
-        Ok(self.entry.remove().then(|| self.entry.wrote()).is_some())
+        if is_present {
+            self.entry.delete(self.attempt.head)?;
+        }
+        Ok(is_present)
     }
 }

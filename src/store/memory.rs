@@ -63,13 +63,18 @@ pub(crate) fn random() -> u64 {
 }
 
 impl Memory {
-    pub fn new(plan: &Plan, hash: HashKind, topology: &Topology, source: Source) -> Result<Self> {
+    pub fn new(
+        plan: &Plan,
+        (hash, seed): (HashKind, [u64; 2]),
+        topology: &Topology,
+        source: Source,
+    ) -> Result<Self> {
         let region = |name: &str, len: usize| {
             Region::new(name, len)
                 .map_err(|cause| Error::os(format!("map {} MiB for {name}", len >> 20), cause))
         };
         let new_index = || {
-            let shape = Shape { hash, seed: [random(), random()], grid: plan.grid };
+            let shape = Shape { hash, seed, grid: plan.grid };
             let index = region("nibble-index", shape.index_len())?;
             // SAFETY: nothing else can reach the new region yet.
             unsafe { index.memory().cast::<ShapeWords>().write(shape.encode()) };

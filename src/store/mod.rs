@@ -5,6 +5,7 @@ mod bequest;
 mod copy;
 mod counters;
 mod defragment;
+mod durable;
 mod engine;
 mod entry;
 mod growth;
@@ -33,9 +34,10 @@ mod tokens;
 mod transaction;
 
 pub use api::Store;
-pub use options::{Options, Tuning};
+pub use options::{Durability, Options, Tuning};
 
 pub(crate) use bequest::{Bequest, Books};
+pub(crate) use durable::Filter;
 pub(crate) use engine::{Engine, spawn};
 pub(crate) use entry::Stall;
 pub(crate) use key::{Direct, Key};

@@ -26,6 +26,11 @@ pub(crate) trait Sink {
         self.answer(Answer::Value(pin.bytes()));
     }
 
+    /// The descriptor of a file, for a backup.
+    fn file(&mut self, _file: std::os::fd::OwnedFd) {
+        self.answer(Answer::Flag(false));
+    }
+
     /// Whether the batch must stop for now.
     fn is_full(&self) -> bool {
         false
@@ -81,6 +86,9 @@ impl Attempt<'_> {
         sink: &mut S,
     ) -> Result<(), Stall> {
         let present = entry.record().is_some();
+        if !present && request.code != Code::Put && entry.is_unknown() {
+            return Err(Stall::Cold);
+        }
         let expiry = || request.number.map_or(Expiry::NEVER, Expiry::after);
         let meta = || Meta { expiry: expiry(), flags: request.flags };
         let as_expected = |entry: &Entry<'_, '_>| {
@@ -93,8 +101,8 @@ impl Attempt<'_> {
                 self.put(entry, request.value, Meta::expiring(entry.expiry()))?
             }
             Code::Delete if present && as_expected(entry) => {
-                entry.wrote();
-                Answer::Flag(entry.remove())
+                entry.delete(self.head)?;
+                Answer::Flag(true)
             }
             Code::Increment => self.increment(entry, request.number.unwrap_or(1) as i64)?,
             Code::Append => {
@@ -107,7 +115,6 @@ impl Attempt<'_> {
             }
             Code::Expire if present => {
                 self.expire(entry, expiry())?;
-                entry.wrote();
                 Answer::Flag(true)
             }
             Code::Flags if present => Answer::Integer(entry.meta().flags.into()),
@@ -131,7 +138,7 @@ impl Attempt<'_> {
             .filter(|value| value.is_empty() || code == Code::Get && value.len() <= S::MAX_COPY)
         {
             Some(value) => sink.answer(Answer::Value(value)),
-            None => sink.pinned(code, entry.pin(self.logs, self.head)?),
+            None => sink.pinned(code, entry.pin(self.head)?),
         }
         entry.touch();
         Ok(())
@@ -144,6 +151,20 @@ impl Attempt<'_> {
         value: &[u8],
         meta: Meta,
     ) -> Result<Answer<'static>, Stall> {
+        entry.admit(Some(value.len()))?;
+        self.store(entry, value, meta)?;
+        entry.wrote();
+        Ok(Answer::Flag(true))
+    }
+
+    /// Gives the key a value, which is no write in itself.
+    #[inline(always)]
+    pub fn store(
+        &mut self,
+        entry: &mut Entry<'_, '_>,
+        value: &[u8],
+        meta: Meta,
+    ) -> Result<(), Stall> {
         if value.len() > self.logs.plan.inline_max {
             let staged = self.streamed.or(self.draft.as_ref()).ok_or(Stall::Stage)?;
             entry.adopt(staged, meta, self.head)?;
@@ -152,8 +173,7 @@ impl Attempt<'_> {
         } else {
             entry.write(0, value, meta, self.head)?;
         }
-        entry.wrote();
-        Ok(Answer::Flag(true))
+        Ok(())
     }
 
     #[inline(never)]
@@ -188,12 +208,12 @@ impl Attempt<'_> {
         let (old, inline_max) = (entry.value().unwrap_or_default(), self.logs.plan.inline_max);
         let (keep, len) = (splice.at.min(old.len()), splice.len_after(old.len()));
         limits::check(0, len)?;
+        entry.admit(Some(len))?;
         let (only_adds, keeps_meta) = (keep == old.len(), meta == entry.meta());
-        if splice.is_patch(old.len()) && keeps_meta && entry.can_patch() {
-            entry.patch(splice.at, splice.bytes);
-            entry.wrote();
+        if splice.is_patch(old.len()) && keeps_meta && entry.try_patch(splice.at, splice.bytes) {
             return Ok(len);
         }
+        let old = entry.value().unwrap_or_default();
         let rest = match splice.at == old.len() {
             true => Some(Cow::from(splice.bytes)),
             false => {
@@ -229,9 +249,14 @@ impl Attempt<'_> {
     #[inline(never)]
     pub fn expire(&mut self, entry: &mut Entry<'_, '_>, expiry: Expiry) -> Result<(), Stall> {
         if expiry.has_passed() {
-            entry.remove();
-            return Ok(());
+            return entry.delete(self.head);
         }
+        self.prolong(entry, expiry).map(|()| entry.wrote())
+    }
+
+    /// The same for a moment that has not come. The caller must end the write.
+    pub fn prolong(&mut self, entry: &mut Entry<'_, '_>, expiry: Expiry) -> Result<(), Stall> {
+        entry.admit(entry.value().map(<[u8]>::len))?;
         entry.set_meta(Meta { expiry, ..entry.meta() }, self.head)
     }
 }

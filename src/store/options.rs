@@ -1,27 +1,49 @@
 //! The settings of a store.
 
+use crate::disk::Folder;
 use crate::pool::{Meter, Watcher};
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::HashKind;
 use nibble_numa::{Topology, host};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// How to open a [`Store`](super::Store).
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub(crate) memory: Option<u64>,
     pub(crate) hash: HashKind,
+    /// Whether a data directory must have that hash. Otherwise it keeps its own.
+    pub(crate) is_hash_given: bool,
     pub(crate) evict: bool,
     pub(crate) lease_limit: Option<u64>,
     pub(crate) pools: Vec<PathBuf>,
     pub(crate) pool_size: Option<u64>,
+    pub(crate) data_dir: Option<PathBuf>,
+    /// What stands in for that in tests.
+    pub(crate) folder: Option<Arc<dyn Folder>>,
+    pub(crate) disk: Option<u64>,
+    pub(crate) durability: Durability,
+    pub(crate) commit_interval: Option<Duration>,
+    pub(crate) keep_commits: Duration,
     pub(crate) watcher: Watch,
     /// The part of the budget that the process around the store takes.
     pub(crate) process_bytes: u64,
     /// The part that data leaves to connections, so that a full store can still be reached.
     pub(crate) headroom: u64,
     pub(crate) tuning: Tuning,
+}
+
+/// When a write to a store with a data directory returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// At once. It is committed in the background.
+    #[default]
+    Async,
+    /// Once its commit is durable. Writes that come together share one.
+    Sync,
 }
 
 /// Who is told how recovery is getting on.
@@ -47,9 +69,9 @@ impl Options {
         self
     }
 
-    /// The hash function.
+    /// The hash function. A data directory keeps the one that it was made with, and refuses another.
     pub fn hash(mut self, kind: HashKind) -> Self {
-        self.hash = kind;
+        (self.hash, self.is_hash_given) = (kind, true);
         self
     }
 
@@ -72,6 +94,47 @@ impl Options {
     pub fn pmem_size(mut self, bytes: u64) -> Self {
         self.pool_size = Some(bytes);
         self
+    }
+
+    /// Commits the data to `folder`, which is made if it is missing. It may then outgrow `memory`,
+    /// unless the store evicts. Dropping the store commits what is left.
+    pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.data_dir = Some(folder.into());
+        self
+    }
+
+    /// The most that the data directory may hold, in bytes, with the room for merging: 16 MiB or
+    /// more. The default is what its file system has.
+    pub fn disk(mut self, bytes: u64) -> Self {
+        self.disk = Some(bytes);
+        self
+    }
+
+    /// When a write returns.
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.durability = durability;
+        self
+    }
+
+    /// How long a write waits for its commit to begin, at most: 1 ms to an hour. The default is 100 ms.
+    pub fn commit_interval(mut self, interval: Duration) -> Self {
+        self.commit_interval = Some(interval);
+        self
+    }
+
+    /// Keeps each commit for this long at least, so that `nibble restore` can go back to it.
+    pub fn keep_commits(mut self, time: Duration) -> Self {
+        self.keep_commits = time;
+        self
+    }
+
+    /// Whether the data lies in files.
+    pub(crate) fn is_stored(&self) -> bool {
+        self.has_data_dir() || !self.pools.is_empty()
+    }
+
+    pub(crate) fn has_data_dir(&self) -> bool {
+        self.data_dir.is_some() || self.folder.is_some()
     }
 
     #[doc(hidden)]
@@ -123,6 +186,10 @@ pub struct Tuning {
     pub flush: bool,
     /// For how many milliseconds each report of the daemon's recovery is held up.
     pub recovery_millis: u64,
+    /// The least slice of a data directory. Other sizes there follow from it.
+    pub disk_unit: Option<u64>,
+    /// Whether cold keys are read as if io_uring were forbidden.
+    pub no_uring: bool,
 }
 
 impl std::str::FromStr for Tuning {
@@ -143,6 +210,8 @@ impl std::str::FromStr for Tuning {
                 "layout" => tuning.layout = Some(number()? as u32),
                 "stall_millis" => tuning.stall_millis = Some(number()?),
                 "recovery_millis" => tuning.recovery_millis = number()?,
+                "disk_unit" => tuning.disk_unit = Some(number()?),
+                "no_uring" => tuning.no_uring = number()? != 0,
                 "flush" => tuning.flush = number()? != 0,
                 _ => return Err(format!("unknown setting {name:?}")),
             }

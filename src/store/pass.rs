@@ -2,6 +2,7 @@
 
 use super::Engine;
 use super::counters::Count;
+use super::durable::Permit;
 use super::entry::{Entry, Stall};
 use super::log::{HeadId, Logs};
 use super::pinned::{MAX_KEYS, Pinned};
@@ -23,14 +24,22 @@ pub(super) struct Hand {
     records: Vec<(Record, Hash)>,
     /// A moving average, by bytes, of whether survivors were read again.
     pub reuse: Cell<f64>,
+    /// Whether a record had to stay in memory, though a writer starves.
+    pub is_futile: Cell<bool>,
 }
 
 impl Hand {
     pub fn new(engine: Arc<Engine>, socket: SocketId) -> Self {
-        Self { engine, socket, records: Vec::new(), reuse: Cell::new(0.0) }
+        Self {
+            engine,
+            socket,
+            records: Vec::new(),
+            reuse: Cell::new(0.0),
+            is_futile: Cell::new(false),
+        }
     }
 
-    fn logs(&self) -> &Logs {
+    fn logs(&self) -> &Arc<Logs> {
         &self.engine.logs
     }
 
@@ -44,11 +53,14 @@ impl Hand {
     ) -> (usize, bool) {
         let end = self.read(segment, from, treatment);
         let (logs, start) = (self.logs(), self.logs().plan.start_of(segment));
+        let permit = logs.durable.as_ref().and_then(|durable| durable.tier.permit());
         let mut pinned = logs.pin_at(logs.epochs.read_clock(), logs.survivors_of(self.socket));
-        let (done, needs_room) =
-            self.treat_all(&mut pinned, treatment).map_or((end, false), |(record, stall)| {
+        let (done, needs_room) = self.treat_all(&mut pinned, treatment, permit.as_ref()).map_or(
+            (end, false),
+            |(record, stall)| {
                 ((record.at.0 - start.0) as usize, matches!(stall, Some(Stall::Head(_))))
-            });
+            },
+        );
         let empties = !matches!(treatment, Treatment::Sweep | Treatment::EvictExtent);
         if let Some(pending) = pinned.pending.as_mut().filter(|_| empties && done > from) {
             pending.transaction.drain(start, start + done);
@@ -101,7 +113,11 @@ impl Hand {
         entry: &mut Entry<'_, '_>,
         survivors: HeadId,
         treatment: Treatment,
+        permit: Option<&Permit<'_>>,
     ) -> Result<bool, Stall> {
+        if !entry.drop_ghost() {
+            return self.treat_ghost(entry, survivors, treatment).map(|()| false);
+        }
         let Some(record) = entry.record() else { return Ok(false) };
         let (logs, usage) =
             (self.logs(), self.logs().usage(self.logs().plan.segment_of(record.at)));
@@ -122,13 +138,52 @@ impl Hand {
             }
             // Outside a pass the reserve must not be touched, so this works only while there is room.
             Treatment::EvictExtent if used && entry.relocate(entry.meta(), survivors).is_ok() => {}
+            _ if self.evict(entry, permit) => return Ok(record.is_indirect()),
+            Treatment::EvictExtent => self.is_futile.set(true),
             _ => {
-                entry.remove();
-                entry.count(Count::Evicted, 1);
-                return Ok(record.is_indirect());
+                self.is_futile.set(self.is_futile.get() || treatment == Treatment::EvictAll);
+                entry.relocate(entry.meta(), survivors)?;
             }
         }
         Ok(false)
+    }
+
+    /// Takes a key out of memory: for good, or if the runs have it as it is.
+    #[inline(always)]
+    fn evict(&self, entry: &mut Entry<'_, '_>, permit: Option<&Permit<'_>>) -> bool {
+        match &self.logs().durable {
+            Some(durable) if !durable.discards || durable.tier.keeps_tombstones() => {
+                let may_leave =
+                    permit.is_some_and(|permit| permit.allows(entry.hash(), self.engine.image()));
+                entry.count(Count::Spilled, may_leave.into());
+                may_leave && entry.unlink()
+            }
+            _ => {
+                entry.remove();
+                entry.note();
+                entry.count(Count::Evicted, 1);
+                true
+            }
+        }
+    }
+
+    /// Treats the record of an absent key that the runs do not know to be absent yet.
+    #[inline(never)]
+    fn treat_ghost(
+        &self,
+        entry: &mut Entry<'_, '_>,
+        survivors: HeadId,
+        treatment: Treatment,
+    ) -> Result<(), Stall> {
+        self.is_futile.set(
+            self.is_futile.get()
+                || matches!(treatment, Treatment::EvictAll | Treatment::EvictExtent),
+        );
+        match treatment {
+            // The flush that makes it clean removes it.
+            Treatment::Sweep | Treatment::EvictExtent => Ok(()),
+            _ => entry.lay_tombstone(survivors),
+        }
     }
 
     /// Treats the stretch. If it must stop early, returns the first record not treated, and why.
@@ -136,6 +191,7 @@ impl Hand {
         &'a self,
         pinned: &mut Pinned<'a>,
         treatment: Treatment,
+        permit: Option<&Permit<'_>>,
     ) -> Option<(Record, Option<Stall>)> {
         let (logs, image) = (self.logs(), self.engine.image());
         let survivors = pinned.head;
@@ -146,6 +202,9 @@ impl Hand {
         let homes = self.records.iter().map(|&(_, hash)| image.index().peek(hash));
         buckets.extend(homes.filter(|home| home.first().is_none()).map(|home| home.next_bucket()));
         buckets.iter().for_each(|bucket| bucket.touch());
+        if let Some(durable) = logs.durable.as_ref().filter(|_| permit.is_some()) {
+            self.records.iter().for_each(|&(_, hash)| durable.tier.prefetch(hash));
+        }
         let mut enough = false;
         for &(record, hash) in &self.records {
             if enough {
@@ -162,7 +221,7 @@ impl Hand {
             }
             let accept = |at| Record::read(image.log(), is_ours(at)?);
             match Entry::with_record(logs, pinned, hash, accept, |entry| {
-                self.treat_one(entry, survivors, treatment)
+                self.treat_one(entry, survivors, treatment, permit)
             }) {
                 Ok(freed_extent) => enough = freed_extent,
                 Err(stall) => return Some((record, Some(stall))),

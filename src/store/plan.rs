@@ -18,6 +18,7 @@ use std::ops::Range;
 
 const MIN_BUDGET: u64 = 16 << 20;
 const MAX_BUDGET: u64 = 64 << 40;
+const MAX_DISK: u64 = 1 << 50;
 /// Segments of each socket beyond its share, so that its compactor always finds one.
 const EXTRA_SEGMENTS: usize = 4;
 
@@ -31,6 +32,7 @@ pub(crate) struct Plan {
     pub budget: u64,
     /// What the logs draw on: the same, or all pools.
     pub log_budget: u64,
+    /// Whether records leave memory to make room: for good, or for the disk.
     pub evicts: bool,
     pub page: usize,
     pub segment: usize,
@@ -108,9 +110,31 @@ impl Plan {
     pub fn check(options: &Options) -> Result<()> {
         let (budget, least) =
             (options.budget(), if options.tuning.segment.is_some() { 0 } else { MIN_BUDGET });
+        let has_disk_flags = options.disk.is_some()
+            || options.commit_interval.is_some()
+            || options.durability != super::Durability::Async
+            || !options.keep_commits.is_zero();
         let message = match options.pool_bytes() {
             _ if !(least..=MAX_BUDGET).contains(&budget) => {
                 format!("the memory budget is {budget} bytes, and must be from 16 MiB to 64 TiB")
+            }
+            _ if options.has_data_dir() && !options.pools.is_empty() => {
+                "--data-dir and --pmem exclude each other; choose one".into()
+            }
+            _ if !options.has_data_dir() && has_disk_flags => {
+                "--disk, --durability, --commit-interval and --keep-commits need --data-dir".into()
+            }
+            _ if options.disk.is_some_and(|disk| !(least..=MAX_DISK).contains(&disk)) => {
+                "--disk must be from 16 MiB to 1 PiB".into()
+            }
+            _ if options
+                .commit_interval
+                .is_some_and(|time| !(1..=3_600_000).contains(&time.as_millis())) =>
+            {
+                "--commit-interval must be from 1 ms to an hour".into()
+            }
+            _ if options.keep_commits.as_secs() > 366 * 86_400 => {
+                "--keep-commits can be a year at most".into()
             }
             _ if options.pools.is_empty() && options.pool_size.is_some() => {
                 "--pmem-size needs --pmem".into()
@@ -199,7 +223,7 @@ impl Plan {
         Self {
             budget,
             log_budget,
-            evicts: options.evict,
+            evicts: options.evict || options.has_data_dir(),
             page,
             segment,
             first_record: geometry.map_or(0, |_| FIRST_RECORD),

@@ -24,6 +24,11 @@ impl Engine {
             Stall::Frozen | Stall::Later | Stall::Global => return Err(Halt::Busy),
             Stall::Memory(_) | Stall::Lacks(_) => unreachable!("a session sees to these"),
             Stall::Failed(error) => return Err(error.into()),
+            Stall::Parked => return Err(Halt::Parked),
+            Stall::Cold => self.fetch_for(vec![key.into()], progress)?,
+            Stall::Disk(len) => {
+                self.logs.durable.as_ref().expect("it has a gate").gate.wait(len, progress)?
+            }
             Stall::Crowded => self.counting_stalls(socket, progress, |progress| {
                 self.make_slot(self.image().hash(key), progress)
             })?,
@@ -71,7 +76,7 @@ impl Engine {
         // Found out now, so that a cache evicts nothing for the first parts of what cannot fit.
         let pages = |len: usize| len.next_multiple_of(self.logs.plan.page);
         let total = match &lack {
-            Lack::Slots(..) => 0,
+            Lack::Slots(..) | Lack::Keys(_) => 0,
             Lack::Drafts(lengths) => lengths.iter().copied().map(pages).sum(),
             Lack::Segments(count) => {
                 count * self.logs.plan.segment
@@ -91,6 +96,7 @@ impl Engine {
             Lack::Slots(count, hash) => self.counting_stalls(socket, progress, |progress| {
                 self.make_slots(count, hash, progress)
             }),
+            Lack::Keys(keys) => self.fetch_for(keys, progress),
             Lack::Drafts(lengths) => {
                 let fits =
                     |(draft, len): &(&Draft, &usize)| draft.extent().capacity as usize >= **len;

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use super::entry::{Entry, Stall};
-use super::log::Draft;
+use super::log::{Draft, HeadId};
 use super::ops::{Attempt, Sink};
 use super::pinned::Pinned;
 use super::space::{Halt, Progress};
@@ -184,8 +184,11 @@ impl Engine {
         let (request, head) = (&batch.requests[batch.done], pinned.head);
         drop(pinned);
         let ended = match stall {
-            Stall::Global => self.run_global(request, sink),
-            stall => match self.relieve(stall, (request.key, request.value), head, progress) {
+            Stall::Global => match self.run_global(request, progress, sink) {
+                Err(Halt::Failed(error)) => Err(error),
+                ran => Ok(ran?),
+            },
+            stall => match self.relieve_in(batch, stall, head, progress) {
                 Err(Halt::Failed(error)) => Err(error),
                 relieved => return relieved,
             },
@@ -196,6 +199,30 @@ impl Engine {
         Ok(())
     }
 
+    /// The cold keys of a batch are read together.
+    fn relieve_in(
+        &self,
+        batch: &Batch<'_>,
+        stall: Stall,
+        head: HeadId,
+        progress: &mut Progress,
+    ) -> Result<(), Halt> {
+        let (request, later) = (&batch.requests[batch.done], &batch.requests[batch.done + 1..]);
+        let is_cold = matches!(stall, Stall::Cold);
+        progress.is_batch = !later.is_empty();
+        let relieved = self.relieve(stall, (request.key, request.value), head, progress);
+        progress.is_batch = false;
+        if is_cold {
+            let reads =
+                later.iter().filter(|other| other.code != Code::Put && other.code.has_key());
+            self.fetch_ahead(
+                reads.map(|other| other.key).filter(|&key| key != request.key),
+                progress,
+            );
+        }
+        relieved
+    }
+
     /// Lets through requests that are about one key and within the limits.
     #[inline(always)]
     fn admit(&self, request: &Request<'_>) -> Result<(), Stall> {
@@ -204,7 +231,7 @@ impl Engine {
             Err(limits::too_large("key", request.key.len(), key_max).into())
         } else if request.value.len() > MAX_VALUE_LEN {
             Err(limits::too_large("value", request.value.len(), MAX_VALUE_LEN).into())
-        } else if matches!(request.code, Code::Scan | Code::Clear | Code::Stats | Code::Unknown) {
+        } else if !request.code.has_key() {
             Err(Stall::Global)
         } else {
             Ok(())
@@ -212,12 +239,18 @@ impl Engine {
     }
 
     #[cold]
-    fn run_global(&self, request: &Request<'_>, sink: &mut impl Sink) -> Result<(), Error> {
+    fn run_global(
+        &self,
+        request: &Request<'_>,
+        progress: &mut Progress,
+        sink: &mut impl Sink,
+    ) -> Result<(), Halt> {
+        let number = |number: u64| Answer::Integer(number as i64);
         match request.code {
             Code::Scan => {
                 let mut encoded = Vec::new();
                 page::encode(
-                    &self.scan(request.number.unwrap_or(0).into(), request.key),
+                    &self.scan(request.number.unwrap_or(0).into(), request.key, progress)?,
                     &mut encoded,
                 );
                 sink.answer(Answer::Value(&encoded));
@@ -227,12 +260,42 @@ impl Engine {
                 sink.answer(Answer::Flag(true));
             }
             Code::Stats => sink.answer(Answer::Value(self.stats().encode().as_bytes())),
+            Code::Count => sink.answer(number(self.count(progress)?)),
+            Code::Sync => sink.answer(number(self.sync(progress)?.into())),
+            Code::Commit => sink.answer(number(match request.number {
+                Some(commit) => self.commit_status(commit.into()) as u64,
+                None => self.durable_commit()?.into(),
+            })),
+            Code::Backup => self.back_up(request.number, progress, sink)?,
             _ => {
                 return Err(Error::new(
                     ErrorKind::Unsupported,
                     "the daemon does not know this operation; upgrade it",
-                ));
+                )
+                .into());
             }
+        }
+        Ok(())
+    }
+
+    /// Takes a snapshot, or gives one of its files. Asking for one beyond the last ends it.
+    fn back_up(
+        &self,
+        file: Option<u64>,
+        progress: &mut Progress,
+        sink: &mut impl Sink,
+    ) -> Result<(), Error> {
+        // The files hold what has been deleted too.
+        progress.denial.map_or(Ok(()), |denial| Err(denial()))?;
+        let Some(nth) = file else {
+            let snapshot = progress.snapshot.insert(self.snapshot()?.into());
+            sink.answer(Answer::Value(&snapshot.manifest));
+            return Ok(());
+        };
+        let snapshot = progress.snapshot.take();
+        match snapshot.as_ref().map_or(Ok(None), |snapshot| snapshot.lend(nth as usize))? {
+            Some(file) => (_, progress.snapshot) = (sink.file(file), snapshot),
+            None => sink.answer(Answer::Flag(false)),
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 //! sent before that.
 
 use super::Engine;
-use super::counters::Count;
+use super::durable::{Filter, Listing};
 use super::entry::{Entry, Held, Provisions, Stall};
 use super::key::Direct;
 use super::log::{Draft, HeadId};
@@ -18,6 +18,7 @@ use nibble_layout::image::{Found, Hit};
 use nibble_layout::limits;
 use nibble_layout::stages::Staged;
 use std::rc::Rc;
+use std::sync::Arc;
 
 /// What a connection keeps from one session to the next.
 pub(crate) struct Caller {
@@ -125,7 +126,9 @@ impl<'a> Session<'a> {
             let attempt =
                 Attempt { logs, head, socket: None, streamed: None, draft: &mut progress.draft };
             match Entry::with_key(logs, pinned, (hash, key), |entry| {
-                act(&mut Direct { entry, attempt, refusal, given })
+                let mut key = Direct { entry, attempt, refusal, given, is_cold: false.into() };
+                let result = act(&mut key);
+                if key.is_cold.get() { Err(Stall::Cold) } else { result }
             }) {
                 Ok(result) => {
                     progress.finish(false);
@@ -171,12 +174,13 @@ impl<'a> Session<'a> {
             let attempt = Held::lock(engine, standstill, pinned, &keys).and_then(|mut held| {
                 let mut transaction =
                     Transaction::new(engine, &held, keys.len(), scope.source, &mut scratch);
-                let result = body(&mut transaction)?;
+                let result = body(&mut transaction);
+                let result = transaction.check_cold().and(result)?;
                 let Outcome { changes, clears } = transaction.finish(provisions)?;
                 match progress.denial {
                     _ if changes.is_empty() && !clears => {}
                     Some(denial) => return Err(denial().into()),
-                    None => held.apply(&changes, clears, provisions)?,
+                    None => held.apply(&changes, clears, provisions, &mut scratch)?,
                 }
                 Ok(result)
             });
@@ -197,8 +201,33 @@ impl<'a> Session<'a> {
     }
 
     /// The number of keys, with those that have expired and are not yet removed.
-    pub fn count(&self) -> u64 {
-        self.engine.total(Count::Keys)
+    pub fn count(&mut self) -> Result<u64, Halt> {
+        self.pause().count(&mut self.caller.progress)
+    }
+
+    /// Lists keys that may not all be in memory. The caller must `finish` afterwards.
+    pub fn list(&mut self, filter: impl FnOnce() -> Filter) -> Result<Arc<Listing>, Halt> {
+        self.pause().list(filter, &mut self.caller.progress)
+    }
+
+    /// Succeeds once all writes so far are durable. The caller must `finish` afterwards.
+    pub fn sync(&mut self) -> Result<(), Halt> {
+        self.pause().sync(&mut self.caller.progress).map(drop)
+    }
+
+    /// Whether the current command waits for the disk.
+    pub fn awaits_disk(&self) -> bool {
+        self.caller.progress.wait.is_some()
+    }
+
+    /// Ends a command that is about no key.
+    pub fn finish(&mut self) {
+        self.caller.stand_aside();
+    }
+
+    /// If a command has just begun to wait for its key, has those of later ones fetched with it.
+    pub fn fetch_ahead<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        self.pause().fetch_ahead(keys, &mut self.caller.progress);
     }
 
     /// Unpins, and gets the command what it lacks.
@@ -213,6 +242,7 @@ impl<'a> Session<'a> {
         let relieved = match (stall, head) {
             (Stall::Memory(total), _) => account.cover(total, progress),
             (Stall::Failed(error), _) => Err(error.into()),
+            (Stall::Parked, _) => Err(Halt::Parked),
             (Stall::Lacks(lack), Some(head)) => engine.provide(lack, head, provisions, progress),
             (stall, Some(head)) => engine.relieve(stall, request, head, progress),
             (_, None) => Err(Halt::Busy),

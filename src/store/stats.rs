@@ -60,10 +60,10 @@ impl Engine {
         }
         let [_, _, dead, _, copied, reclaimed, stalls] =
             std::array::from_fn(|nth| nodes.values().map(|node| node[nth]).sum());
-        let mut stats = Stats::default();
+        let (mut stats, (keys, payload, is_exact)) = (Stats::default(), self.estimate());
         for (name, value) in [
-            ("keys", self.total(Count::Keys)),
-            ("live_bytes", self.total(Count::Payload)),
+            ("keys", keys),
+            ("live_bytes", payload),
             ("budget_bytes", plan.budget),
             ("used_bytes", plan.budget - logs.dram.limit() + logs.dram.used()),
             ("dead_bytes", dead),
@@ -90,6 +90,13 @@ impl Engine {
         if logs.memory.pools().is_some() {
             stats.add("pool_bytes", budget.limit());
             stats.add("pool_used_bytes", budget.used());
+        }
+        if let Some(durable) = &logs.durable {
+            stats.add("keys_exact", is_exact.into());
+            stats.add("memory_keys", self.resident_keys());
+            stats.add("has_cold_keys", self.is_partial().into());
+            stats.add("spilled", self.total(Count::Spilled));
+            durable.add_to(&mut stats);
         }
         for (node, figures) in nodes {
             OF_NODES

@@ -14,6 +14,8 @@ use nibble_layout::hash::Hash;
 use nibble_layout::limits;
 use nibble_layout::record::{Expiry, Meta};
 use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 
 /// A large value is patched where it lies if a command changes no more bytes than this.
 const MAX_PATCH: usize = 256;
@@ -44,6 +46,8 @@ struct Cell<'h, 'r> {
     body: Body<'h, 'r>,
     meta: Meta,
     is_written: bool,
+    /// Whether the key may be on the disk, and no command has replaced it yet.
+    is_unknown: bool,
 }
 
 /// The keys of a transaction, as its commands have left them so far.
@@ -56,6 +60,8 @@ pub(crate) struct Transaction<'h, 'r> {
     claim: &'h mut Claim,
     /// The key that it acts as.
     current: usize,
+    /// The unknown keys that commands have asked about.
+    cold: RefCell<BTreeSet<usize>>,
 }
 
 /// What a transaction comes to.
@@ -100,7 +106,7 @@ impl<'h, 'r> Transaction<'h, 'r> {
             let stored =
                 held.stored(nth).map(|(value, meta)| (Body::Stored(value, Patches::new()), meta));
             let (body, meta) = stored.unwrap_or((Body::Absent, Meta::NONE));
-            Cell { body, meta, is_written: false }
+            Cell { body, meta, is_written: false, is_unknown: held.is_unknown(nth) }
         };
         Self {
             engine,
@@ -110,6 +116,7 @@ impl<'h, 'r> Transaction<'h, 'r> {
             clears: false,
             claim,
             current: 0,
+            cold: RefCell::default(),
         }
     }
 
@@ -142,26 +149,53 @@ impl<'h, 'r> Transaction<'h, 'r> {
             self.claim.add(16 * self.engine.total(Count::Keys) as usize)?;
         }
         self.clears = true;
-        (0..self.cells.len()).try_for_each(|nth| {
+        for nth in 0..self.cells.len() {
             self.current = nth;
-            self.remove().map(drop)
-        })
+            self.cells[nth].is_unknown = false;
+            self.remove()?;
+        }
+        Ok(())
     }
 
     /// The number of keys, with others that have expired and are not yet removed.
-    pub fn count(&self) -> u64 {
+    pub fn count(&self) -> Result<u64, Stall> {
+        if self.engine.logs.durable.as_ref().is_some_and(|durable| durable.tier.keeps_tombstones())
+        {
+            let mut count = 0;
+            return self.for_each(|_, _| count += 1).map(|()| count);
+        }
         let stored = (0..self.cells.len()).filter(|&nth| self.held.stored(nth).is_some()).count();
-        let others = if self.clears { 0 } else { self.engine.total(Count::Keys) - stored as u64 };
-        others + self.cells.iter().filter(|cell| cell.body.bytes().is_some()).count() as u64
+        let others = if self.clears { 0 } else { self.engine.resident_keys() - stored as u64 };
+        Ok(others + self.cells.iter().filter(|cell| cell.body.bytes().is_some()).count() as u64)
     }
 
     /// Visits each key that is present.
-    pub fn for_each(&self, mut visit: impl FnMut(Hash, &[u8])) {
+    pub fn for_each(&self, mut visit: impl FnMut(Hash, &[u8])) -> Result<(), Stall> {
+        (0..self.cells.len()).for_each(|nth| _ = self.known(nth));
+        self.check_cold()?;
         let present = (0..self.cells.len()).filter(|&nth| self.cells[nth].body.bytes().is_some());
         present.map(|nth| self.held.key(nth)).for_each(|(hash, key)| visit(hash, key));
-        if !self.clears {
-            self.held.for_each_other(visit);
+        if self.clears { Ok(()) } else { self.held.for_each_other(visit) }
+    }
+
+    /// A key's cell, for anything that depends on what it holds.
+    fn known(&self, nth: usize) -> &Cell<'h, 'r> {
+        if self.cells[nth].is_unknown {
+            self.cold.borrow_mut().insert(nth);
         }
+        &self.cells[nth]
+    }
+
+    /// Stalls if a command has taken a key for absent that may be on the disk. All that may yet be
+    /// asked about are fetched with it.
+    pub(super) fn check_cold(&self) -> Result<(), Stall> {
+        let cold = self.cold.borrow();
+        if cold.is_empty() {
+            return Ok(());
+        }
+        let wanted =
+            (0..self.cells.len()).filter(|nth| self.cells[*nth].is_unknown || cold.contains(nth));
+        Err(Stall::Lacks(Lack::Keys(wanted.map(|nth| self.held.key(nth).1.into()).collect())))
     }
 
     fn keep(source: &'r [u8], claim: &mut Claim, value: &[u8]) -> Result<Body<'h, 'r>, Stall> {
@@ -173,7 +207,7 @@ impl<'h, 'r> Transaction<'h, 'r> {
 
     /// Replaces the current key's body with one that is claimed already.
     fn set(&mut self, body: Body<'h, 'r>, meta: Meta) {
-        let new = Cell { body, meta, is_written: true };
+        let new = Cell { body, meta, is_written: true, is_unknown: false };
         self.claim.subtract(std::mem::replace(&mut self.cells[self.current], new).body.claimed());
     }
 
@@ -244,11 +278,11 @@ impl<'h, 'r> Transaction<'h, 'r> {
 
 impl Key for Transaction<'_, '_> {
     fn len(&self) -> Option<usize> {
-        self.cells[self.current].body.bytes().map(<[u8]>::len)
+        self.known(self.current).body.bytes().map(<[u8]>::len)
     }
 
     fn meta(&self) -> Meta {
-        self.cells[self.current].meta
+        self.known(self.current).meta
     }
 
     fn value(&mut self) -> Result<&[u8], Stall> {
@@ -257,12 +291,12 @@ impl Key for Transaction<'_, '_> {
         {
             self.own(0)?;
         }
-        Ok(self.cells[self.current].body.bytes().unwrap_or_default())
+        Ok(self.known(self.current).body.bytes().unwrap_or_default())
     }
 
     fn byte(&mut self, at: usize) -> u8 {
         self.held.touch(self.current);
-        match &self.cells[self.current].body {
+        match &self.known(self.current).body {
             Body::Stored(_, patches) if patches.contains_key(&at) => patches[&at],
             body => body.bytes().and_then(|bytes| bytes.get(at).copied()).unwrap_or(0),
         }

@@ -1,5 +1,6 @@
 //! The client, and the operations that go to the daemon.
 
+mod commits;
 mod reads;
 
 use crate::session::Session;
@@ -256,6 +257,11 @@ impl Client {
     #[doc(hidden)]
     pub fn instance(&self) -> u64 {
         self.session.attachment().instance
+    }
+
+    /// The number of keys. If some are on the disk alone, the daemon may have to read all that is there.
+    pub fn count(&self) -> Result<u64> {
+        Ok(self.call(Request::new(Code::Count, &[]))?.integer()? as u64)
     }
 
     /// The store's counters.

@@ -81,8 +81,13 @@ impl Client {
             let staged = staged.get_or_insert_with(|| Staged::new(image));
             tally::add(&daemon.counts().reads, group.len() as u64);
             staged.fetch(image, group.iter().map(AsRef::as_ref));
+            let mut has_fetched = false;
             for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
-                let found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                let mut found = image.read_sighted(key.as_ref(), sighting, &mut value);
+                if found == Found::Busy && !std::mem::replace(&mut has_fetched, true) {
+                    self.fetch(&group[nth - first..]).map_err(|error| error.after(nth))?;
+                    found = image.read(key.as_ref(), &mut value);
+                }
                 let found = self
                     .settle(found, daemon, key.as_ref(), &mut value)
                     .map_err(|error| error.after(nth))?;
@@ -90,6 +95,19 @@ impl Client {
             }
         }
         Ok(())
+    }
+
+    /// Has the daemon read together those of `keys` that are on the disk alone. One that fails does
+    /// so again when its value is asked for.
+    #[doc(hidden)]
+    #[cold]
+    pub fn fetch<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<()> {
+        let Some(image) = self.session.attachment().image() else { return Ok(()) };
+        let mut pipeline = Pipeline::new();
+        keys.iter()
+            .filter(|key| image.contains(key.as_ref()) == Found::Busy)
+            .for_each(|key| _ = pipeline.contains(key));
+        if pipeline.len() > 1 { self.run(&pipeline).map(drop) } else { Ok(()) }
     }
 
     /// The length of the value of `key`. `buffer` starts with that value, if it has room for it.

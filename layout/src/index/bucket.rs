@@ -34,6 +34,11 @@ impl Word {
     }
 
     #[inline(always)]
+    pub fn version(self) -> u64 {
+        self.0 >> 16
+    }
+
+    #[inline(always)]
     pub fn next_version(self) -> Self {
         Self(self.0.wrapping_add(1 << 16))
     }

@@ -42,6 +42,12 @@ impl<'a> Home<'a> {
         self.column.bucket(self.column.away_row(self.row, class))
     }
 
+    /// Loads the bucket's cache line.
+    #[inline(always)]
+    pub fn touch(&self) {
+        self.bucket.touch();
+    }
+
     /// The other bucket, if the key may lie there or an insert would need it, and else the home.
     #[inline(always)]
     pub fn next_bucket(&self) -> &'a Bucket {
@@ -88,6 +94,28 @@ impl<'a> Home<'a> {
                 return None;
             }
             (bucket, tag) = (self.away_bucket(tag.class()), tag.away());
+        }
+    }
+
+    /// Visits every entry that has this home. That is exact only if no writer is at work.
+    #[inline(always)]
+    pub fn glance(&self, visit: impl FnMut(Offset)) {
+        self.for_each(self.bucket.word(Ordering::Acquire), visit);
+    }
+
+    #[inline(always)]
+    fn for_each(&self, word: Word, mut visit: impl FnMut(Offset)) {
+        let mut visit_in = |bucket: &Bucket, class: Option<usize>| {
+            let tags = bucket.tags();
+            let is_ours =
+                |tag: Tag| tag != Tag::EMPTY && tag.is_away().then(|| tag.class()) == class;
+            (0..SLOTS)
+                .filter(|&slot| is_ours(tags.get(slot)))
+                .for_each(|slot| visit(self.column.offset(bucket, slot)));
+        };
+        visit_in(self.bucket, None);
+        for class in (0..CLASSES).filter(|&class| word.has_away(class)) {
+            visit_in(self.away_bucket(class), Some(class));
         }
     }
 
@@ -149,17 +177,14 @@ impl<'a> Locked<'a> {
     }
 
     /// Visits every entry that has this home.
-    pub fn for_each(&self, mut visit: impl FnMut(Offset)) {
-        let mut visit_in = |bucket: &Bucket, is_ours: &dyn Fn(Tag) -> bool| {
-            let tags = bucket.tags();
-            for slot in (0..SLOTS).filter(|&slot| is_ours(tags.get(slot))) {
-                visit(self.home.column.offset(bucket, slot));
-            }
-        };
-        visit_in(self.home.bucket, &|tag| tag != Tag::EMPTY && !tag.is_away());
-        for class in (0..CLASSES).filter(|&class| self.word.has_away(class)) {
-            visit_in(self.home.away_bucket(class), &|tag| tag.is_away() && tag.class() == class);
-        }
+    #[inline(always)]
+    pub fn for_each(&self, visit: impl FnMut(Offset)) {
+        self.home.for_each(self.word, visit);
+    }
+
+    #[inline(always)]
+    pub(super) fn version(&self) -> u64 {
+        self.word.version()
     }
 
     /// Makes readers retry. Call it when changing a record in place.

@@ -20,7 +20,7 @@ pub use bucket::{Bucket, SLOTS};
 pub use column::Column;
 pub use home::{Home, Locked, Slot};
 pub use lock_set::{LockId, LockSet, NoSlot};
-pub use partition::{MAX_ROWS, Partition};
+pub use partition::{MAX_ROWS, Order, Partition};
 pub use probe::{Probe, Search, Sighting};
 pub use rebuild::Frozen;
 
@@ -164,6 +164,17 @@ impl<'a> Index<'a> {
         locks.iter().rposition(|lock| std::ptr::eq(lock.bucket(), home))
     }
 
+    /// The position of the last change of the key with this hash, whose lock is `locked`.
+    #[inline(always)]
+    pub fn order(&self, hash: Hash, locked: &Locked<'_>) -> Order {
+        self.directory[self.partition_of(hash).0].state().order(locked.version())
+    }
+
+    /// The lowest hash of the home after that of `hash`, at this moment.
+    pub fn peek_next(&self, hash: Hash) -> Option<Hash> {
+        self.after(hash, self.directory[self.partition_of(hash).0].rows())
+    }
+
     /// Tries to free a slot for `hash` by moving other entries, looking at up to `effort` buckets.
     /// Returns whether another try at inserting is worth it. The caller must hold no lock.
     pub fn make_room(&self, hash: Hash, effort: usize) -> bool {
@@ -173,7 +184,11 @@ impl<'a> Index<'a> {
 
     /// The lowest hash above those that share `locked`, the home of `hash`.
     pub fn next_home(&self, hash: Hash, locked: &Locked<'_>) -> Option<Hash> {
-        let homes = (self.directory.len() * locked.rows()) as u128;
+        self.after(hash, locked.rows())
+    }
+
+    fn after(&self, hash: Hash, rows: usize) -> Option<Hash> {
+        let homes = (self.directory.len() * rows) as u128;
         let next = ((u128::from(hash.0) * homes) >> 64) + 1;
         u64::try_from((next << 64).div_ceil(homes)).ok().map(Hash)
     }

@@ -31,9 +31,27 @@ impl State {
         self.0 & FROZEN != 0
     }
 
+    /// The position of a change among those of its key, given the version that it gives the home.
+    #[inline(always)]
+    pub fn order(self, version: u64) -> Order {
+        Order((self.0 / COUNT) << 48 | version)
+    }
+
     #[inline(always)]
     pub fn not_rewriting(self) -> Self {
         Self(self.0 & !REWRITING)
+    }
+}
+
+/// Orders the changes of one key: by the rebuilds of its partition, and then the version of its home.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Order(pub u64);
+
+impl Order {
+    /// Whether it came after `other`. Fewer than 32,768 rebuilds must lie between them.
+    #[inline(always)]
+    pub fn follows(self, other: Self) -> bool {
+        self.0.wrapping_sub(other.0) as i64 > 0
     }
 }
 

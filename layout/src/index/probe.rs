@@ -3,7 +3,7 @@
 use super::Index;
 use super::bucket::{Bucket, SLOTS, Word};
 use super::home::Home;
-use super::partition::{Partition, State};
+use super::partition::{Order, Partition, State};
 use super::tags::Tag;
 use crate::Offset;
 use crate::hash::Hash;
@@ -51,7 +51,7 @@ impl<'a> Sighting<'a> {
     /// Locks the home, and offers `change` its first entry that may be the key's. It must return
     /// whether it has changed that record. The result is false too if the sighting is out of date.
     #[inline(always)]
-    pub fn change_in_place(&self, shift: u32, change: impl FnOnce(Offset) -> bool) -> bool {
+    pub fn change_in_place(&self, shift: u32, change: impl FnOnce(Offset, Order) -> bool) -> bool {
         let Some(slot) = self.bucket.matching(Tag::of(self.hash)).next() else { return false };
         if self.state.is_frozen() {
             return false;
@@ -60,7 +60,10 @@ impl<'a> Sighting<'a> {
         // As in `Index::lock`. The slot may have changed hands before we had the lock.
         let changed = self.partition.state() == self.state
             && self.bucket.tag(slot) == Tag::of(self.hash)
-            && change(Offset(self.bucket.place(slot) << shift));
+            && change(
+                Offset(self.bucket.place(slot) << shift),
+                self.state.order(word.next_version().version()),
+            );
         self.bucket.unlock(if changed { word.next_version() } else { word });
         changed
     }

@@ -151,6 +151,10 @@ impl Reply {
         if let Self::Integer(number) = self { Ok(number) } else { Err(unexpected()) }
     }
 
+    pub fn commit(self) -> Result<crate::commit::Commit> {
+        Ok((self.integer()? as u64).into())
+    }
+
     pub fn value(self) -> Result<Option<Vec<u8>>> {
         match self {
             Self::Value(value) => Ok(Some(value)),

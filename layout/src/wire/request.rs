@@ -59,13 +59,21 @@ pub enum Code {
     Stats = 14,
     /// The flags that a memcached client has stored with the value.
     Flags = 15,
+    /// The number of keys.
+    Count = 16,
+    /// Wait until all writes so far are durable. The answer is the last durable commit.
+    Sync = 17,
+    /// The status of the commit with the number, or else the last durable commit.
+    Commit = 18,
+    /// The manifest for a backup, or with a number the descriptor of that file.
+    Backup = 19,
 }
 
 impl Code {
     #[inline(always)]
     fn from_byte(byte: u8) -> Self {
         use Code::*;
-        const ALL: [Code; 16] = [
+        const ALL: [Code; 20] = [
             Unknown,
             Get,
             Contains,
@@ -82,6 +90,10 @@ impl Code {
             Clear,
             Stats,
             Flags,
+            Count,
+            Sync,
+            Commit,
+            Backup,
         ];
         ALL.get(usize::from(byte)).copied().unwrap_or(Unknown)
     }
@@ -89,7 +101,17 @@ impl Code {
     /// Whether the operation can change the store.
     pub fn writes(self) -> bool {
         use Code::*;
-        !matches!(self, Get | Contains | TimeToLive | View | Scan | Stats | Flags)
+        matches!(
+            self,
+            Unknown | Put | PutIfAbsent | Swap | Delete | Increment | Append | Expire | Clear
+        )
+    }
+
+    /// Whether the operation is about one key.
+    #[inline(always)]
+    pub fn has_key(self) -> bool {
+        use Code::*;
+        !matches!(self, Unknown | Scan | Clear | Stats | Count | Sync | Commit | Backup)
     }
 }
 

@@ -6,6 +6,7 @@ use super::{Door, Next};
 use crate::serve::Address;
 use crate::serve::mailbox::Alarm;
 use crate::store::{Charge, Engine, Halt};
+use nibble_layout::commit::Commit;
 use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags, SockaddrStorage, setsockopt, sockopt};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -78,6 +79,8 @@ pub(super) struct Connection {
     /// Whether the socket took no more.
     pub is_clogged: bool,
     closing: Option<Turn>,
+    /// The commit that must be durable before anything is sent, or run.
+    awaited: Option<Commit>,
     came: Instant,
     last_progress: Instant,
     arrival: Arrival,
@@ -119,6 +122,7 @@ impl Connection {
             is_gone,
             is_clogged,
             closing: None,
+            awaited: None,
             came: now,
             last_progress: now,
             arrival,
@@ -142,12 +146,23 @@ impl Connection {
         if self.alarm.rung.load(SeqCst) {
             self.alarm.rung.store(false, SeqCst);
         }
+        if let Some(turn) = self.await_commit(setting) {
+            return turn;
+        }
         if let Some(closed) = self.closing {
             self.send(setting, now);
             return self.close(closed);
         }
         self.receive(setting, now);
         let mut next = self.conversation.run(setting);
+        self.awaited = setting.engine.take_last_commit().filter(|_| setting.engine.is_sync());
+        if let Some(turn) = self.await_commit(setting) {
+            if let Next::Close(reason) = next {
+                self.closing = Some(Turn::Closed(reason));
+            }
+            self.conversation.caller.stand_aside();
+            return turn;
+        }
         let has_sent_all = self.send(setting, now);
 
         let is_full = self.is_readable && self.conversation.input.room().is_empty();
@@ -192,6 +207,19 @@ impl Connection {
         self.conversation.caller.stand_aside();
         self.conversation.shrink(true);
         turn
+    }
+
+    /// What to do while the replies wait for a commit. If that fails, they can never be sent.
+    #[inline]
+    fn await_commit(&mut self, setting: Setting<'_>) -> Option<Turn> {
+        match setting.engine.await_commit(self.awaited?, &self.conversation.caller.progress) {
+            Ok(()) => self.awaited = None,
+            Err(Halt::Failed(_)) => {
+                return Some(Turn::Closed(Some("its write could not be committed")));
+            }
+            Err(_) => {}
+        }
+        self.awaited.map(|_| Turn::Parked)
     }
 
     /// Returns `closed` once all replies are sent.

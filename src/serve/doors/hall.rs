@@ -71,6 +71,8 @@ pub(in crate::serve) struct Hall {
     doors: Vec<(Door, Address)>,
     pub(super) max_clients: u64,
     pub(super) started: Instant,
+    /// The same, in seconds since 1970.
+    pub(super) started_at: u64,
     /// Random for each run.
     pub(super) run: u64,
     pub(super) counts: Box<[CachePadded<Counts>]>,
@@ -94,6 +96,7 @@ impl Hall {
             doors,
             max_clients,
             started: Instant::now(),
+            started_at: Expiry::now().0 / 1000,
             run: crate::store::random(),
             counts: (0..loops).map(|_| CachePadded::default()).collect(),
             clients: Mutex::default(),
@@ -180,6 +183,8 @@ impl Hall {
             let flushing = self.flushing.lock().expect("no holder panics");
             if moment().has_passed() {
                 self.flush(engine, flushing);
+                // It is no client's write.
+                engine.take_last_commit();
             }
         }
         let moment = Some(moment()).filter(|&moment| moment != Expiry::NEVER)?;

@@ -45,6 +45,26 @@ const OF_STORE: &[(&str, &str, &str)] = &[
         "Values that they asked for and that were absent.",
     ),
     ("wrong_passwords", "wrong_passwords_total", "Times that one of them gave a wrong password."),
+    ("keys_exact", "keys_exact", "Whether the keys and their bytes are exact, and no estimate."),
+    ("memory_keys", "memory_keys", "Keys that are in memory."),
+    ("has_cold_keys", "has_cold_keys", "Whether keys may be on the disk alone."),
+    ("spilled", "spilled_keys_total", "Keys that left memory for the disk."),
+    ("durable_commit", "durable_commit", "The number of the last durable commit."),
+    ("commits", "commits_total", "Commits that were made durable."),
+    ("committed_keys", "committed_keys_total", "Keys that those have written."),
+    ("commit_failing", "commit_failing", "Whether the last try at a commit has failed."),
+    ("disk_used_bytes", "disk_used_bytes", "What the data directory holds."),
+    ("disk_limit_bytes", "disk_limit_bytes", "The most that it may hold."),
+    ("disk_log_bytes", "disk_log_bytes", "Logs that a start would replay."),
+    ("disk_held_bytes", "disk_held_bytes", "Files that only held commits need."),
+    ("disk_written_bytes", "disk_written_bytes_total", "Bytes written to the data directory."),
+    ("disk_index_bytes", "disk_index_bytes", "Memory for the fences and filters of runs."),
+    ("disk_runs", "disk_runs", "Runs."),
+    ("disk_flushes", "disk_flushes_total", "Flushes and checkpoints."),
+    ("disk_merges", "disk_merges_total", "Merges of runs."),
+    ("disk_stalls", "disk_stalls_total", "Times that a writer waited for the disk."),
+    ("cold_lookups", "cold_lookups_total", "Lookups of keys that were not in memory."),
+    ("cold_reads", "cold_reads_total", "Reads from the disk that those took."),
 ];
 
 /// The same for each node.
@@ -85,11 +105,19 @@ fn write_all(out: &mut String, stats: &Stats) -> Result {
         family(out, name, help)?;
         writeln!(out, "nibble_{name} {value}")?;
     }
+    if let Some(micros) = stats.get("commit_micros") {
+        family(
+            out,
+            "commit_seconds_total",
+            "The time from the cuts of commits until they were durable.",
+        )?;
+        writeln!(out, "nibble_commit_seconds_total {}", micros as f64 / 1e6)?;
+    }
     family(out, "index_load_ratio", "Keys over the room in the index.")?;
     writeln!(
         out,
         "nibble_index_load_ratio {}",
-        figure("keys") as f64 / figure("index_slots") as f64
+        stats.get("memory_keys").unwrap_or(figure("keys")) as f64 / figure("index_slots") as f64
     )?;
     for (counter, name, help) in OF_NODES {
         family(out, name, help)?;

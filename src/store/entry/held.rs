@@ -10,6 +10,7 @@ use crate::store::counters::Count;
 use crate::store::growth::Standstill;
 use crate::store::log::{Draft, HeadId, Logs, Pin, Spare};
 use crate::store::pinned::Pinned;
+use crate::store::space::Claim;
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::{Frozen, LockId, LockSet, Locked, NoSlot};
@@ -19,6 +20,10 @@ use std::borrow::Cow;
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+/// What a note takes beside its key and value, and how much of notes a transaction need not claim.
+const NOTE_BYTES: usize = 48;
+const FREE_NOTES: usize = 16 << 10;
 
 /// Single bytes of a large value that change.
 pub(crate) type Patches = BTreeMap<usize, u8>;
@@ -48,6 +53,9 @@ struct HeldKey<'r> {
     key: &'r [u8],
     lock: LockId,
     record: Option<Record>,
+    /// Whether it is absent and has a record, or has none and may be on the disk.
+    has_ghost: bool,
+    is_unknown: bool,
 }
 
 /// Dropping it commits, and then unlocks.
@@ -83,7 +91,14 @@ impl<'a, 'r> Held<'a, 'r> {
             for &(hash, key) in group {
                 let ours = held.standstill.as_ref().map_or(&[][..], |all| &all.partitions);
                 let lock = held.locks.add(hash, ours).ok_or(Stall::Frozen)?;
-                held.keys.push(HeldKey { hash, key, lock, record: None });
+                held.keys.push(HeldKey {
+                    hash,
+                    key,
+                    lock,
+                    record: None,
+                    has_ghost: false,
+                    is_unknown: false,
+                });
             }
         }
         // Only now, so that all that is found was true at one moment.
@@ -105,8 +120,12 @@ impl<'a, 'r> Held<'a, 'r> {
             let accept = |at| Record::with_key(log, Some(at).filter(|&at| at != vacant)?, held.key);
             let mut entry = Entry::new(logs, &mut self.pinned, lock, held.hash, accept);
             entry.key = held.key;
+            if held.has_ghost {
+                entry.ghost = entry.found.take();
+            }
             let result = act(&mut entry);
-            held.record = entry.record();
+            (held.record, held.has_ghost, held.is_unknown) =
+                (entry.record(), entry.ghost.is_some(), entry.is_unknown());
             (entry.lock, result)
         })
     }
@@ -129,6 +148,10 @@ impl<'a, 'r> Held<'a, 'r> {
         Some((unsafe { log.slice(at, len) }, record.meta(log).expect(LIVE)))
     }
 
+    pub fn is_unknown(&self, nth: usize) -> bool {
+        self.keys[nth].is_unknown
+    }
+
     /// Counts as a use of the key, if the store is a cache.
     pub fn touch(&self, nth: usize) {
         self.keys[nth].record.inspect(|record| self.engine.image().recency().mark(record.at));
@@ -149,7 +172,7 @@ impl<'a, 'r> Held<'a, 'r> {
     }
 
     /// Visits the keys of a store that stands still, but for those that are held or have expired.
-    pub fn for_each_other(&self, mut visit: impl FnMut(Hash, &[u8])) {
+    pub fn for_each_other(&self, mut visit: impl FnMut(Hash, &[u8])) -> Result<(), Stall> {
         let (image, log) = (self.engine.image(), self.engine.image().log());
         let all = self.standstill.as_ref().expect("the transaction has the whole store");
         for at in all.partitions.iter().flat_map(Frozen::offsets) {
@@ -160,6 +183,9 @@ impl<'a, 'r> Held<'a, 'r> {
                 visit(image.hash(key), key);
             }
         }
+        Ok(self
+            .engine
+            .for_each_cold(|hash, key| _ = self.find(key).is_none().then(|| visit(hash, key)))?)
     }
 
     /// Makes the changes, and removes all other keys if `clears`. After a stall, none is made.
@@ -168,13 +194,16 @@ impl<'a, 'r> Held<'a, 'r> {
         changes: &[(usize, Change<'_>)],
         clears: bool,
         provisions: &mut Provisions,
+        claim: &mut Claim,
     ) -> Result<(), Stall> {
+        self.admit(changes, clears, provisions, claim)?;
         let headers: Vec<_> = changes
             .iter()
             .map(|(nth, change)| self.with_entry(*nth, |entry| entry.header_for(change)))
             .collect();
         let is_new = |(change, header): (&(usize, Change<'_>), &Option<Header>)| {
-            header.and(self.keys[change.0].record.is_none().then_some(change.0))
+            let held = &self.keys[change.0];
+            header.and((held.record.is_none() && !held.has_ghost).then_some(change.0))
         };
         let new: Vec<_> = changes.iter().zip(&headers).filter_map(is_new).collect();
         self.set_slots_aside(&new)?;
@@ -194,13 +223,57 @@ impl<'a, 'r> Held<'a, 'r> {
                 entry.placed = placed;
                 entry.make(change, &provisions.drafts, head).expect("all that it needs was taken");
                 assert!(entry.placed.is_none(), "a segment must have no gap");
-                entry.wrote();
+                entry.count_write();
             });
         }
         if clears {
             self.remove_others();
         }
+        self.note(changes, clears);
         Ok(())
+    }
+
+    /// Stalls unless a data directory can take the changes, and memory their notes.
+    fn admit(
+        &self,
+        changes: &[(usize, Change<'_>)],
+        clears: bool,
+        provisions: &Provisions,
+        claim: &mut Claim,
+    ) -> Result<(), Stall> {
+        let Some(durable) = &self.logs().durable else { return Ok(()) };
+        let (mut noted, mut total, mut stores) = (0, 0, false);
+        for (nth, change) in changes {
+            let len = match change {
+                Change::Remove => None,
+                Change::Keep(..) => self.stored(*nth).map(|(value, _)| value.len()),
+                Change::Put(value, _) => Some(value.len()),
+                Change::Adopt(draft, _) => Some(provisions.drafts[*draft].bytes().len()),
+            };
+            let (key, value) = (self.keys[*nth].key.len(), len.unwrap_or(0));
+            noted +=
+                NOTE_BYTES + key + if value > self.logs().plan.inline_max { key } else { value };
+            (total, stores) = (total + key + value, stores || len.is_some());
+        }
+        if stores || !clears {
+            durable.gate.admit(stores.then_some(total))?;
+        }
+        // The notes are a loan afterwards, which this makes room for.
+        if noted > FREE_NOTES { claim.add(noted) } else { Ok(()) }
+    }
+
+    /// Notes all changes for one commit.
+    fn note(&mut self, changes: &[(usize, Change<'_>)], clears: bool) {
+        let (logs, notebook) = (self.logs(), &self.pinned.guard.local().notebook);
+        let Some(durable) = &logs.durable else { return };
+        let is_large =
+            |(nth, _): &(usize, _)| self.keys[*nth].record.is_some_and(Record::is_indirect);
+        let mut pen = if clears {
+            durable.pen_after_clear(logs, notebook)
+        } else {
+            durable.pen(notebook, changes.iter().any(is_large))
+        };
+        changes.iter().for_each(|(nth, _)| self.with_entry(*nth, |entry| entry.note_in(&mut pen)));
     }
 
     fn set_slots_aside(&mut self, new: &[usize]) -> Result<(), Stall> {
@@ -280,7 +353,11 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let room = if self.pending.is_some() { STUB } else { Extent::ENCODED };
         let in_place = |meta| self.changeable().filter(|record| record.can_hold(meta));
         let (is_done_in_place, inline_len, meta) = match *change {
-            Change::Remove => return None,
+            Change::Remove => {
+                let is_needed =
+                    self.keeps_tombstones() && (self.found.is_some() || self.is_unknown());
+                return is_needed.then(|| self.tombstone_header());
+            }
             Change::Put(ref value, meta) => {
                 (self.mutable(value.len(), meta).is_some(), Some(value.len()), meta)
             }
@@ -299,6 +376,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// Makes `change`, in a new record just if one was placed.
     fn make(&mut self, change: &Change<'_>, drafts: &[Draft], head: HeadId) -> Result<(), Stall> {
         match *change {
+            Change::Remove if self.placed.is_some() => self.lay_tombstone(head)?,
             Change::Remove => _ = self.remove(),
             Change::Put(ref value, meta) => match self.record().filter(|_| self.placed.is_none()) {
                 Some(record) => self.write_in_place(record, 0, value, meta),

@@ -3,6 +3,7 @@
 //! While the lock is held, the key's record is live, so it is not freed, and no one else changes it.
 //! Each method either succeeds or changes nothing that a reader can see.
 
+mod durable;
 mod extents;
 mod held;
 
@@ -11,7 +12,9 @@ pub(super) use held::{Change, Held, Patches, Provisions};
 use super::counters::{Count, Counters};
 use super::log::{HeadId, Logs, Pin};
 use super::pinned::{Pending, Pinned};
+use super::space::Halt;
 use crate::pool::Contents;
+use durable::note_overwrite;
 use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::bytes::SharedBytes;
@@ -43,6 +46,12 @@ pub(crate) enum Stall {
     Memory(usize),
     /// A transaction lacks room of this kind.
     Lacks(Lack),
+    /// The key may be on the disk.
+    Cold,
+    /// The disk must make way for a write of this many bytes, or for a delete.
+    Disk(Option<usize>),
+    /// It has asked for what it needs, and will be woken.
+    Parked,
     /// The request is about the whole store.
     Global,
     /// It has failed for good.
@@ -58,6 +67,8 @@ pub(crate) enum Lack {
     Slots(usize, Hash),
     /// This many free segments.
     Segments(usize),
+    /// These keys, which may be on the disk.
+    Keys(Vec<Box<[u8]>>),
 }
 
 impl From<Error> for Stall {
@@ -66,9 +77,19 @@ impl From<Error> for Stall {
     }
 }
 
+impl From<Halt> for Stall {
+    fn from(halt: Halt) -> Self {
+        match halt {
+            Halt::Busy => Self::Later,
+            Halt::Parked => Self::Parked,
+            Halt::Failed(error) => Self::Failed(error),
+        }
+    }
+}
+
 /// A locked key, present or not.
 pub(crate) struct Entry<'a, 'k> {
-    logs: &'a Logs,
+    logs: &'a Arc<Logs>,
     /// With pools, where each change is noted, and the lock goes in the end.
     pending: Option<&'k mut Pending<'a>>,
     log: SharedBytes,
@@ -77,6 +98,8 @@ pub(crate) struct Entry<'a, 'k> {
     hash: Hash,
     key: &'k [u8],
     found: Option<(Slot<'a>, Record)>,
+    /// The record of a key that is absent: a tombstone, or one that has expired and must stay.
+    ghost: Option<(Slot<'a>, Record)>,
     /// The room that a transaction has taken for the key's next record. A new key has a slot too.
     placed: Option<Record>,
 }
@@ -85,7 +108,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// Calls `act` with `key` locked. If it has expired, it is removed first.
     #[inline(always)]
     pub fn with_key<T>(
-        logs: &'a Logs,
+        logs: &'a Arc<Logs>,
         pinned: &'k mut Pinned<'a>,
         (hash, key): (Hash, &'k [u8]),
         act: impl FnOnce(&mut Self) -> Result<T, Stall>,
@@ -104,7 +127,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// The same, for the key with this hash whose record `accept` takes.
     #[inline(always)]
     pub fn with_record<T>(
-        logs: &'a Logs,
+        logs: &'a Arc<Logs>,
         pinned: &'k mut Pinned<'a>,
         hash: Hash,
         accept: impl FnMut(Offset) -> Option<Record>,
@@ -126,7 +149,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
 
     #[inline(always)]
     fn new(
-        logs: &'a Logs,
+        logs: &'a Arc<Logs>,
         pinned: &'k mut Pinned<'a>,
         lock: Locked<'a>,
         hash: Hash,
@@ -138,14 +161,13 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             unsafe { log.slice(record.key().0, record.key().1) }
         });
         let (counters, pending) = (pinned.guard.local(), pinned.pending.as_deref_mut());
-        Self { logs, pending, log, counters, lock, hash, key, found, placed: None }
+        Self { logs, pending, log, counters, lock, hash, key, found, ghost: None, placed: None }
     }
 
     #[inline(always)]
     fn remove_if_expired(&mut self, has_passed: impl Fn(Expiry) -> bool) {
         if has_passed(self.expiry()) {
-            self.remove();
-            self.count(Count::Expired, 1);
+            self.lapse();
         }
     }
 
@@ -161,7 +183,10 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         value: &[u8],
     ) -> bool {
         let (image, log) = (logs.memory.image(), logs.memory.image().log());
-        sighting.change_in_place(logs.plan.grid.shift, |at| {
+        if logs.durable.as_ref().is_some_and(|durable| !durable.gate.is_open_for(value.len())) {
+            return false;
+        }
+        sighting.change_in_place(logs.plan.grid.shift, |at, order| {
             let room = Record::plain_room(log, at, key, value.len());
             let Some(room) = room.filter(|_| !logs.holds(logs.plan.segment_of(at)).is_held())
             else {
@@ -171,6 +196,9 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             unsafe { log.write(room, value) };
             image.recency().mark(at);
             logs.tokens.revoke(sighting.hash(), &logs.dram);
+            if let Some(durable) = &logs.durable {
+                note_overwrite(durable, guard.local(), sighting.hash(), order, key, value);
+            }
             guard.local().add(Count::InPlace, 1);
             guard.local().add(Count::Writes, 1);
             true
@@ -182,9 +210,15 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         self.counters.add(count, amount as i64);
     }
 
-    /// Counts a write, and ends the key's tokens.
+    /// Ends a write: counts it, ends the key's tokens, and notes the key for its commit.
     #[inline(always)]
     pub fn wrote(&self) {
+        self.count_write();
+        self.note();
+    }
+
+    #[inline(always)]
+    fn count_write(&self) {
         self.count(Count::Writes, 1);
         self.logs.tokens.revoke(self.hash, &self.logs.dram);
     }
@@ -290,12 +324,12 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     }
 
     /// Whether bytes of the value may be changed where they lie.
-    pub fn can_patch(&self) -> bool {
+    fn can_patch(&self) -> bool {
         self.changeable().is_some_and(|record| self.logs.is_unheld(record))
     }
 
     /// Overwrites a part of the value. `can_patch` must have allowed that under this lock.
-    pub fn patch(&mut self, at: usize, bytes: &[u8]) {
+    fn patch(&mut self, at: usize, bytes: &[u8]) {
         let (start, len) = self.record().and_then(|record| record.value(self.log)).expect(LIVE);
         assert!(at + bytes.len() <= len);
         self.lock.invalidate();
@@ -346,7 +380,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
 
     #[inline(always)]
     fn note_expiry(&self, record: Record, meta: Meta) {
-        if meta.expiry != Expiry::NEVER {
+        if meta.expiry != Expiry::NEVER && meta.expiry != Expiry::GONE {
             self.logs.usage(self.logs.plan.segment_of(record.at)).note_expiry(meta.expiry.0);
         }
     }
@@ -372,7 +406,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         meta: Meta,
         head: HeadId,
     ) -> Result<(), Stall> {
-        let slot = match (self.found, self.placed) {
+        let slot = match (self.found.or(self.ghost), self.placed) {
             (Some((slot, _)), _) => Some(slot),
             (None, Some(_)) => self.lock.vacancy(),
             (None, None) => self.lock.claim(),
@@ -382,7 +416,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let placed = self.placed.take().inspect(|placed| assert_eq!(placed.header, header));
         let Some(at) = placed.map(|placed| placed.at).or_else(|| self.logs.allocate(head, span))
         else {
-            if self.found.is_none() {
+            if self.found.or(self.ghost).is_none() {
                 self.lock.remove(slot);
             }
             return Err(Stall::Head(span));
@@ -402,6 +436,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         }
         match self.found.replace((slot, record)) {
             Some((_, old)) => self.bury(old),
+            None if self.ghost.is_some() => self.bury_ghost(),
             None => self.count(Count::Keys, 1),
         }
         Ok(())
@@ -437,24 +472,29 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         unsafe { pending.pools.append(&mut pending.transaction, record, contents) };
     }
 
-    /// Removes the key. Returns whether it was there.
+    /// Takes the key out of memory, and ends its tokens. Returns whether it was there.
     #[inline(always)]
     pub fn remove(&mut self) -> bool {
+        self.unlink().then(|| self.logs.tokens.revoke(self.hash, &self.logs.dram)).is_some()
+    }
+
+    /// The same, but the tokens stay.
+    #[inline(always)]
+    pub fn unlink(&mut self) -> bool {
         let extent = self.extent();
         let Some((slot, record)) = self.found.take() else { return false };
         self.lock.remove(slot);
         self.bury(record);
         self.counters.add(Count::Keys, -1);
-        self.logs.tokens.revoke(self.hash, &self.logs.dram);
         self.disown(extent);
         true
     }
 
     /// Pins the value of a key that is present.
-    pub fn pin(&mut self, logs: &Arc<Logs>, head: HeadId) -> Result<Pin, Stall> {
+    pub fn pin(&mut self, head: HeadId) -> Result<Pin, Stall> {
         loop {
             // SAFETY: we hold the key's lock, so its record is live.
-            match unsafe { Pin::new(logs, self.record().expect("the key is present")) } {
+            match unsafe { Pin::new(self.logs, self.record().expect("the key is present")) } {
                 Some(pin) => return Ok(pin),
                 // Its segment is being emptied. An open one is not.
                 None => self.relocate(self.meta(), head)?,
@@ -465,6 +505,9 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// Counts a record's key and value as live, or with a `sign` of -1 as no longer live.
     #[inline(always)]
     fn book_value(&self, record: Record, sign: i64) {
+        if record.is_tombstone(self.log) {
+            return self.counters.add(Count::Tombstones, sign);
+        }
         self.counters.add(
             Count::Payload,
             sign * (record.key().1 + record.value(self.log).expect(LIVE).1) as i64,

@@ -16,6 +16,7 @@ pub(crate) use hold::{Draft, Pin, Unit};
 pub(crate) use spare::Spare;
 
 use super::counters::Counters;
+use super::durable::Durable;
 use super::memory::Memory;
 use super::plan::Plan;
 use super::space::{Budget, Headroom, Need};
@@ -78,6 +79,7 @@ pub(crate) struct Logs {
     pub epochs: Epochs<Counters>,
     pub headroom: Headroom,
     pub tokens: Tokens,
+    pub durable: Option<Box<Durable>>,
     sockets: Box<[CachePadded<SocketLog>]>,
     heads: Box<[CachePadded<Head>]>,
     head_of_core: Box<[HeadId]>,
@@ -90,8 +92,9 @@ impl Logs {
         plan: Plan,
         topology: Topology,
         memory: Memory,
-        dram: Budget,
+        dram: Arc<Budget>,
         headroom: u64,
+        durable: Option<Box<Durable>>,
     ) -> Self {
         let (mut heads, mut head_of_core, mut sockets) = (Vec::new(), Vec::new(), Vec::new());
         for (id, socket) in plan.sockets().zip(&plan.sites) {
@@ -114,13 +117,14 @@ impl Logs {
                 first_head,
             }));
         }
-        let dram = Arc::new(dram);
+
         let advice = "delete keys, raise --pmem-size, or use --evict";
         Self {
             budget: memory
                 .pools()
                 .map_or(dram.clone(), |_| Arc::new(Budget::new(plan.log_budget, advice))),
             tokens: Tokens::new(dram.limit()),
+            durable,
             dram,
             usage: (0..plan.segments()).map(|_| Usage::default()).collect(),
             holds: (0..plan.segments()).map(|_| Holds::default()).collect(),

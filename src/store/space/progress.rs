@@ -4,6 +4,8 @@
 //! [`Halt`], and its caller tries again: a worker after serving others, a thread after sleeping.
 
 use super::budget::{Budget, Holds, Need, Ticket};
+use crate::disk::Snapshot;
+use crate::store::durable::Wait;
 use crate::store::log::{Draft, HeadId};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::sync::Backoff;
@@ -22,6 +24,12 @@ pub(crate) enum Halt {
     Parked,
     /// It has failed for good.
     Failed(Error),
+}
+
+impl Halt {
+    pub fn into_error(self) -> Option<Error> {
+        if let Self::Failed(error) = self { Some(error) } else { None }
+    }
 }
 
 impl From<Error> for Halt {
@@ -52,6 +60,12 @@ pub(crate) struct Progress {
     pub waits: u64,
     /// Since when holds have kept it from getting room in one piece.
     pub blocked_since: Option<Instant>,
+    /// What it has asked of the disk.
+    pub wait: Option<Box<Wait>>,
+    /// Whether it is one of several, whose cold keys are best read together.
+    pub is_batch: bool,
+    /// What the caller is making a backup of.
+    pub snapshot: Option<Box<Snapshot>>,
 }
 
 struct Unpark(Thread);
@@ -66,6 +80,16 @@ impl Progress {
     /// Sets whom to wake. An operation that waits goes to the end of the queue.
     pub fn set_waker(&mut self, waker: Waker) {
         (self.waker, self.ticket) = (Some(waker), None);
+        self.wait.iter_mut().for_each(|wait| wait.change_hands());
+    }
+
+    pub fn waker(&self) -> Waker {
+        self.waker.clone().unwrap_or_else(|| Arc::new(Unpark(std::thread::current())).into())
+    }
+
+    /// Whether the operation has its thread to itself, so that it may as well wait for the disk.
+    pub fn is_alone(&self) -> bool {
+        self.waker.is_none() && !self.is_batch
     }
 
     /// Ends the current operation.
@@ -75,11 +99,15 @@ impl Progress {
         self.stand_aside();
     }
 
-    /// Gives up the place in the queue, which holds back all behind it, and any draft.
+    /// Gives up the place in the queue, which holds back all behind it, any draft, and any errand.
     #[inline(always)]
     pub fn stand_aside(&mut self) {
-        if self.ticket.is_some() | self.draft.is_some() | self.blocked_since.is_some() {
-            (self.ticket, self.draft, self.blocked_since) = (None, None, None);
+        if self.ticket.is_some()
+            | self.draft.is_some()
+            | self.blocked_since.is_some()
+            | self.wait.is_some()
+        {
+            (self.ticket, self.draft, self.blocked_since, self.wait) = (None, None, None, None);
         }
     }
 
@@ -107,10 +135,7 @@ impl Progress {
             } else if self.ticket.is_some() {
                 return Err(Halt::Parked);
             }
-            let waker = self
-                .waker
-                .clone()
-                .unwrap_or_else(|| Arc::new(Unpark(std::thread::current())).into());
+            let waker = self.waker();
             self.waits += 1;
             self.ticket = Some(budget.enqueue(
                 need,

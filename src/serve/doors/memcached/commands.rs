@@ -47,7 +47,8 @@ pub(super) fn store(
     meta: Meta,
     data: &[u8],
 ) -> Said {
-    match (storage, key.len()) {
+    // A set must not wait for the disk to say what it replaces.
+    match (storage, (storage != Storage::Set).then(|| key.len()).flatten()) {
         (Storage::Add, Some(_)) => {
             // As in memcached, that counts as a use.
             key.byte(0);

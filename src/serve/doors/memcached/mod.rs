@@ -250,6 +250,16 @@ impl Client {
                 }
                 Err(halt) => {
                     context.out.rewind();
+                    let is_blind = |later: &&Request<'_>| {
+                        later.key.is_empty()
+                            || matches!(later.action, Action::Store { storage: Storage::Set, .. })
+                    };
+                    context.session.fetch_ahead(
+                        requests[nth + 1..]
+                            .iter()
+                            .filter(|later| !is_blind(later))
+                            .map(|later| later.key),
+                    );
                     return (done, Next::Retry(halt));
                 }
             };

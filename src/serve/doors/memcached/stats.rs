@@ -45,7 +45,7 @@ pub(super) fn report(group: &[u8], engine: &Engine, hall: &Hall) -> String {
             ("maxbytes", &engine.logs.plan.log_budget),
             ("maxconns", &hall.max_clients),
             ("tcpport", &hall.port(Door::Memcached)),
-            ("evictions", &if engine.logs.plan.evicts { "on" } else { "off" }),
+            ("evictions", &if engine.is_cache() { "on" } else { "off" }),
             ("num_threads", &hall.counts.len()),
             ("cas_enabled", &"yes"),
             ("binding_protocol", &"ascii"),

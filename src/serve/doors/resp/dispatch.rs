@@ -103,6 +103,8 @@ impl Client {
             return Err(wrong_arity(command.name));
         } else if command.needs_password() && !self.state.is_trusted {
             return Err("NOAUTH Authentication required.".into());
+        } else if matches!(command.run, Run::Control(Control::Save)) && self.queue.is_some() {
+            return Err("ERR Command not allowed inside a transaction".into());
         }
         // A key that is too long is absent, so it is no fault to remove it.
         let stores = command.writes() && !matches!(command.run, Run::Each(_));
@@ -188,8 +190,11 @@ impl Client {
                     attempt(&mut |reply| reply.flag(run(key)?))
                 })?
             }
-            Run::All(run) => session
-                .with_memory(|session| attempt(&mut |reply| run(session, arguments, reply)))?,
+            Run::All(run) => {
+                session
+                    .with_memory(|session| attempt(&mut |reply| run(session, arguments, reply)))?;
+                session.finish();
+            }
             Run::Control(control) => return self.control(control, call, context),
             Run::Local(run) => {
                 let (account, profile) = (&session.account().clone(), &*self.profile);
@@ -248,6 +253,13 @@ impl Client {
             }
             (Control::Unwatch, _) => self.watches.clear(),
             (Control::Quit, _) => self.has_quit = true,
+            (Control::Save, _) => {
+                let synced = context.session.sync();
+                if !matches!(synced, Err(Halt::Parked)) {
+                    context.session.finish();
+                }
+                synced?;
+            }
             (Control::Reset, _) => {
                 self.discard();
                 let labels =

@@ -7,6 +7,7 @@ use super::reply::Done;
 
 const MAX_PATTERN: usize = 4096;
 
+#[derive(Clone, Copy)]
 pub(super) struct Pattern<'a>(&'a [u8]);
 
 impl<'a> Pattern<'a> {
@@ -14,6 +15,12 @@ impl<'a> Pattern<'a> {
         (pattern.len() <= MAX_PATTERN)
             .then_some(Self(pattern))
             .ok_or("ERR a pattern can have 4096 bytes at most".into())
+    }
+
+    /// The same, for use on another thread.
+    pub fn into_matcher(self) -> impl Fn(&[u8]) -> bool + Send + use<> {
+        let pattern = self.0.to_vec();
+        move |text| Pattern(&pattern).matches(text)
     }
 
     pub fn matches(&self, mut text: &[u8]) -> bool {

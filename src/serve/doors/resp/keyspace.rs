@@ -3,7 +3,7 @@
 use super::glob::Pattern;
 use super::reply::{Done, Reply, SYNTAX, integer, is};
 use super::table::Arguments;
-use crate::store::{Session, Stall, Transaction, random};
+use crate::store::{Filter, Session, Stall, Transaction, random};
 use nibble_layout::hash::Hash;
 
 /// A cursor is the high bits of a hash, so that it fits the numbers of JavaScript and Lua. Keys
@@ -11,58 +11,108 @@ use nibble_layout::hash::Hash;
 const CURSOR_SHIFT: u32 = 12;
 /// A page of a scan looks at this many buckets for each key that it was asked for, at most.
 const HOMES_FOR_A_KEY: usize = 10;
+/// A page looks at this many keys at least, if it has to go to the disk.
+const LEAST_COLD: usize = 64;
+
+/// Which keys to list: those that match `pattern`, among about `count` from `from` on.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted<'a> {
+    from: Hash,
+    count: usize,
+    pattern: Option<Pattern<'a>>,
+}
+
+impl Wanted<'_> {
+    fn matches(&self, key: &[u8]) -> bool {
+        self.pattern.is_some_and(|pattern| pattern.matches(key))
+    }
+}
 
 /// All keys.
 pub(super) trait Keyspace {
-    fn count(&mut self) -> u64;
+    fn count(&mut self) -> Result<u64, Stall>;
 
     fn clear(&mut self) -> Result<(), Stall>;
 
-    /// Visits the keys with hashes from `from` on. It may stop once `visit` has returned false, or
-    /// after `homes` buckets, and then says where to go on.
-    fn walk(
+    /// Visits keys until `visit` returns false. Returns where to go on, which a cursor can tell
+    /// from where it began.
+    fn list(
         &mut self,
-        from: Hash,
-        homes: usize,
+        wanted: Wanted<'_>,
         visit: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Option<Hash>;
+    ) -> Result<Option<Hash>, Stall>;
 
-    /// The key with the lowest hash from `from` on.
-    fn first(&mut self, from: Hash) -> Option<Vec<u8>>;
+    /// The key with the lowest hash from `from` on, or else the lowest of all.
+    fn first(&mut self, from: Hash) -> Result<Option<Vec<u8>>, Stall>;
 }
 
 impl Keyspace for Session<'_> {
-    fn count(&mut self) -> u64 {
-        Session::count(self)
+    fn count(&mut self) -> Result<u64, Stall> {
+        Ok(Session::count(self)?)
     }
 
     fn clear(&mut self) -> Result<(), Stall> {
         Ok(Session::clear(self)?)
     }
 
-    fn walk(
+    fn list(
         &mut self,
-        from: Hash,
-        homes: usize,
+        wanted: Wanted<'_>,
         visit: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Option<Hash> {
-        self.pause().walk(from, homes, visit)
+    ) -> Result<Option<Hash>, Stall> {
+        let (engine, Wanted { from, count, pattern }) = (self.pause(), wanted);
+        if engine.is_partial() {
+            let pattern = pattern.map(Pattern::into_matcher);
+            let is_wanted =
+                Box::new(move |key: &[u8]| pattern.as_ref().is_some_and(|matches| matches(key)));
+            let listing = Session::list(self, || Filter {
+                from,
+                keys: count.max(LEAST_COLD),
+                bytes: usize::MAX,
+                wraps: false,
+                is_wanted,
+            })?;
+            let _ = listing.keys().all(visit);
+            return Ok(listing.next);
+        }
+        let (mut next, mut seen, mut goes_on) = (Some(from), 0, true);
+        let walk = || {
+            // A walk also stops at a partition that is being rebuilt.
+            while let Some(hash) = next.filter(|hash| {
+                goes_on && (count == usize::MAX || hash.0 >> CURSOR_SHIFT == from.0 >> CURSOR_SHIFT)
+            }) {
+                next = engine.walk(hash, count.saturating_mul(HOMES_FOR_A_KEY), |key| {
+                    (goes_on, seen) = (goes_on && (!wanted.matches(key) || visit(key)), seen + 1);
+                    goes_on && seen < count
+                });
+            }
+            next
+        };
+        engine.if_whole(walk).ok_or(Stall::Later)
     }
 
-    fn first(&mut self, from: Hash) -> Option<Vec<u8>> {
-        let (mut from, mut found) = (Some(from), None);
-        while let Some(hash) = from.filter(|_| found.is_none()) {
-            from = self.walk(hash, usize::MAX, &mut |key| {
-                found.get_or_insert_with(|| key.to_vec());
-                false
-            });
+    fn first(&mut self, from: Hash) -> Result<Option<Vec<u8>>, Stall> {
+        let engine = self.pause();
+        if engine.is_partial() {
+            let filter =
+                || Filter { from, keys: 1, bytes: 1, wraps: true, is_wanted: Box::new(|_| true) };
+            return Ok(Session::list(self, filter)?.keys().next().map(<[u8]>::to_vec));
         }
-        found
+        let first = |from| {
+            let (mut from, mut found) = (Some(from), None);
+            while let Some(hash) = from.filter(|_| found.is_none()) {
+                from = engine.walk(hash, usize::MAX, |key| {
+                    (found.get_or_insert_with(|| key.to_vec()), false).1
+                });
+            }
+            found
+        };
+        engine.if_whole(|| first(from).or_else(|| first(Hash(0)))).ok_or(Stall::Later)
     }
 }
 
 impl Keyspace for Transaction<'_, '_> {
-    fn count(&mut self) -> u64 {
+    fn count(&mut self) -> Result<u64, Stall> {
         Transaction::count(self)
     }
 
@@ -70,24 +120,32 @@ impl Keyspace for Transaction<'_, '_> {
         Transaction::clear(self)
     }
 
-    fn walk(&mut self, from: Hash, _: usize, visit: &mut dyn FnMut(&[u8]) -> bool) -> Option<Hash> {
-        self.for_each(|hash, key| _ = hash >= from && visit(key));
-        None
+    fn list(
+        &mut self,
+        wanted: Wanted<'_>,
+        visit: &mut dyn FnMut(&[u8]) -> bool,
+    ) -> Result<Option<Hash>, Stall> {
+        let mut goes_on = true;
+        self.for_each(|hash, key| {
+            goes_on = goes_on && (hash < wanted.from || !wanted.matches(key) || visit(key))
+        })
+        .map(|()| None)
     }
 
-    fn first(&mut self, from: Hash) -> Option<Vec<u8>> {
-        let mut found: Option<(Hash, Vec<u8>)> = None;
+    fn first(&mut self, from: Hash) -> Result<Option<Vec<u8>>, Stall> {
+        let mut found: Option<(u64, Vec<u8>)> = None;
         self.for_each(|hash, key| {
-            if hash >= from && found.as_ref().is_none_or(|(lowest, _)| hash < *lowest) {
-                found = Some((hash, key.to_vec()));
+            let distance = hash.0.wrapping_sub(from.0);
+            if found.as_ref().is_none_or(|(least, _)| distance < *least) {
+                found = Some((distance, key.to_vec()));
             }
-        });
-        found.map(|(_, key)| key)
+        })?;
+        Ok(found.map(|(_, key)| key))
     }
 }
 
 pub(super) fn dbsize(keys: &mut dyn Keyspace, _: Arguments<'_>, reply: &mut Reply<'_>) -> Done {
-    reply.integer(keys.count())
+    reply.integer(keys.count()?)
 }
 
 pub(super) fn flush(
@@ -105,37 +163,31 @@ pub(super) fn flush(
 }
 
 pub(super) fn randomkey(keys: &mut dyn Keyspace, _: Arguments<'_>, reply: &mut Reply<'_>) -> Done {
-    match keys.first(Hash(random())).or_else(|| keys.first(Hash(0))) {
+    match keys.first(Hash(random()))? {
         Some(key) => reply.bulk(key),
         None => reply.null(),
     }
 }
 
-/// Adds an array of the keys that are `wanted` among about `count`. Returns the next cursor.
+/// Adds an array of the keys that match `pattern` among about `count`. Returns the next cursor.
 fn page(
     keys: &mut dyn Keyspace,
     cursor: u64,
     count: usize,
-    wanted: impl Fn(&[u8]) -> bool,
+    pattern: Option<Pattern<'_>>,
     reply: &mut Reply<'_>,
 ) -> Done<u64> {
-    let (start, mut seen, mut listed, mut done) = (reply.position(), 0, 0, Ok(()));
-    let mut from = cursor.checked_mul(1 << CURSOR_SHIFT).map(Hash);
-    // A walk also stops at a partition that is being rebuilt, and a cursor must move on.
-    while let Some(hash) = from
-        .filter(|hash| done.is_ok() && (count == usize::MAX || hash.0 >> CURSOR_SHIFT == cursor))
-    {
-        from = keys.walk(hash, count.saturating_mul(HOMES_FOR_A_KEY), &mut |key| {
-            if done.is_ok() && wanted(key) {
-                (done, listed) = (reply.bulk(key), listed + 1);
-            }
-            seen += 1;
-            done.is_ok() && seen < count
-        });
-    }
+    let (start, mut listed, mut done) = (reply.position(), 0, Ok(()));
+    let mut add = |key: &[u8]| {
+        (done, listed) = (reply.bulk(key), listed + 1);
+        done.is_ok()
+    };
+    let from = cursor.checked_mul(1 << CURSOR_SHIFT).map(Hash);
+    let next =
+        from.map_or(Ok(None), |from| keys.list(Wanted { from, count, pattern }, &mut add))?;
     done?;
     reply.insert(start, |reply| reply.array(listed))?;
-    Ok(from.map_or(0, |next| next.0 >> CURSOR_SHIFT))
+    Ok(next.map_or(0, |next| next.0 >> CURSOR_SHIFT))
 }
 
 pub(super) fn keys(
@@ -144,7 +196,7 @@ pub(super) fn keys(
     reply: &mut Reply<'_>,
 ) -> Done {
     let pattern = Pattern::new(arguments[1])?;
-    page(keys, 0, usize::MAX, |key| pattern.matches(key), reply).map(drop)
+    page(keys, 0, usize::MAX, Some(pattern), reply).map(drop)
 }
 
 pub(super) fn scan(
@@ -171,7 +223,7 @@ pub(super) fn scan(
         }
     }
     let start = reply.position();
-    let next = page(keys, cursor, count, |key| lists_strings && pattern.matches(key), reply)?;
+    let next = page(keys, cursor, count, lists_strings.then_some(pattern), reply)?;
     reply.insert(start, |reply| {
         reply.array(2).and_then(|()| reply.bulk(itoa::Buffer::new().format(next)))
     })

@@ -11,6 +11,7 @@ mod keys;
 mod keyspace;
 mod multi;
 mod parse;
+mod persistence;
 mod reply;
 mod server;
 mod strings;
@@ -128,6 +129,13 @@ impl Client {
                 Call { arguments, source: input, staged: is_staged.then_some(nth) },
                 context,
             ) {
+                if context.session.awaits_disk() && self.queue.is_none() {
+                    context.session.fetch_ahead(
+                        requests()
+                            .skip(nth + 1)
+                            .filter_map(|(arguments, _)| table::key_read_by(arguments)),
+                    );
+                }
                 return Some((if self.has_quit { end } else { done }, next));
             }
             done = end;

@@ -75,7 +75,7 @@ impl Watches {
                 (count < MAX_COMMANDS)
                     .then_some(())
                     .ok_or_else(|| too_many("1048576 watched keys"))?;
-                self.claim.add(bytes).map(|()| key.watch())
+                key.watch().and_then(|watched| self.claim.add(bytes).map(|()| watched))
             });
             self.has_gap |= matches!(watched, Err(Halt::Failed(_)));
             entry.insert(watched?);

@@ -48,7 +48,7 @@ pub(super) fn function_flush(
 
 /// Redis's nearest word for what happens when the store is full.
 fn policy(local: &Local<'_>) -> &'static str {
-    if local.engine.logs.plan.evicts { "allkeys-lru" } else { "noeviction" }
+    if local.engine.is_cache() { "allkeys-lru" } else { "noeviction" }
 }
 
 pub(super) fn config_get(
@@ -131,7 +131,16 @@ pub(super) fn info(local: &mut Local<'_>, arguments: Arguments<'_>, reply: &mut 
                 ("maxmemory_policy", &policy(local)),
             ],
         ),
-        ("Persistence", &[("loading", &0), ("rdb_bgsave_in_progress", &0), ("aof_enabled", &0)]),
+        (
+            "Persistence",
+            &[
+                ("loading", &0),
+                ("rdb_bgsave_in_progress", &0),
+                ("rdb_last_save_time", &super::persistence::last_save(local)),
+                ("rdb_last_bgsave_status", &if stat("commit_failing") == 0 { "ok" } else { "err" }),
+                ("aof_enabled", &0),
+            ],
+        ),
         (
             "Stats",
             &[

@@ -3,7 +3,7 @@
 use super::expiry::{self, Unit};
 use super::keyspace::{self, Keyspace};
 use super::reply::{Done, Failure, Reply, excerpt, is, quoting};
-use super::{Local, bits, connection, introspection, keys, server, strings};
+use super::{Local, bits, connection, introspection, keys, persistence, server, strings};
 use crate::store::{Key, Stall, Transaction};
 use Group::{Bitmap, Connection, Generic, Scripting, Server, Transactions};
 
@@ -23,7 +23,7 @@ pub(super) enum Run {
     All(fn(&mut dyn Keyspace, Arguments<'_>, &mut Reply<'_>) -> Done),
     /// No key.
     Local(fn(&mut Local<'_>, Arguments<'_>, &mut Reply<'_>) -> Done),
-    /// The state of the transaction. All but UNWATCH run at once, even after MULTI.
+    /// The state of the transaction, or a wait for the disk. All but UNWATCH run at once, even after MULTI.
     Control(Control),
 }
 
@@ -36,6 +36,7 @@ pub(super) enum Control {
     Unwatch,
     Reset,
     Quit,
+    Save,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -218,6 +219,7 @@ pub(super) static COMMANDS: &[Command] = &[
     command("reset", 1, FAST | NO_AUTH, Connection, Run::Control(Control::Reset)),
     command("select", 2, FAST, Connection, Run::Local(|_, a, r| server::database(a[1]).and_then(|()| r.ok()))),
 
+    command("bgsave", -1, 0, Server, Run::Local(persistence::bgsave)),
     command("command", -1, 0, Server, Run::Local(introspection::info)).with(&[
         command("command|count", 2, 0, Server, Run::Local(|_, _, r| r.integer(COMMANDS.len()))),
         command("command|docs", -2, 0, Server, Run::Local(introspection::docs)),
@@ -238,6 +240,8 @@ pub(super) static COMMANDS: &[Command] = &[
         command("function|help", 2, 0, Scripting, Run::Local(introspection::help)),
     ]),
     command("info", -1, 0, Server, Run::Local(server::info)),
+    command("lastsave", 1, FAST, Server, Run::Local(persistence::lastsave)),
+    command("save", 1, 0, Server, Run::Control(Control::Save)),
     command("time", 1, FAST, Server, Run::Local(server::time)),
 ];
 
@@ -274,6 +278,14 @@ pub(super) fn find(arguments: Arguments<'_>) -> Done<&'static Command> {
             &format!("'. Try {} HELP.", command.name.to_uppercase()),
         )
     })
+}
+
+/// The key of a command that has one, and needs to know what that holds.
+pub(super) fn key_read_by<'a>(arguments: &[&'a [u8]]) -> Option<&'a [u8]> {
+    let command = COMMANDS.iter().find(|command| is(arguments[0], command.name))?;
+    let reads = matches!(command.run, Run::Key(_) | Run::Each(_))
+        && !matches!(command.name, "set" | "setex" | "psetex");
+    arguments.get(1).copied().filter(|_| reads)
 }
 
 #[cold]

@@ -1,0 +1,76 @@
+//! Commits, for a daemon with a data directory.
+
+use crate::client::{client_of, nibble_client};
+use crate::pointers::give;
+use crate::status::{NIBBLE_OK, guard, nibble_status};
+use ::nibble_client::CommitStatus;
+
+/// What has become of a commit. Later releases may add values.
+pub type nibble_fate = i32;
+/// The number is from another store, or from over 1,024 starts ago.
+pub const NIBBLE_COMMIT_UNKNOWN: nibble_fate = 0;
+/// All its writes are on the disk.
+pub const NIBBLE_COMMIT_DURABLE: nibble_fate = 1;
+/// It is on its way there.
+pub const NIBBLE_COMMIT_PENDING: nibble_fate = 2;
+/// A crash or a restore has undone all its writes.
+pub const NIBBLE_COMMIT_LOST: nibble_fate = 3;
+
+/// Has `ask` find a result, and gives that to the caller.
+unsafe fn answer<T>(
+    result: *mut T,
+    ask: impl FnOnce() -> ::nibble_client::Result<T>,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| ask().map(|found| unsafe { give(result, found) }).map(|()| NIBBLE_OK))
+}
+
+/// Waits until all writes that have returned are durable, and gives the last durable commit. It
+/// returns NIBBLE_LOST once if the daemon has restarted without some of this client's writes.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_sync(
+    client: Option<&nibble_client>,
+    commit: *mut u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    unsafe { answer(commit, || Ok(client_of(client)?.sync()?.into())) }
+}
+
+/// Gives the commit that this client's last write belongs to, or 0. It asks no daemon.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_last_commit(
+    client: Option<&nibble_client>,
+    commit: *mut u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    unsafe { answer(commit, || Ok(client_of(client)?.last_commit().into())) }
+}
+
+/// Gives the last commit that is durable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_durable_commit(
+    client: Option<&nibble_client>,
+    commit: *mut u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    unsafe { answer(commit, || Ok(client_of(client)?.durable_commit()?.into())) }
+}
+
+/// Says what has become of `commit`, which may be from an earlier run of the daemon.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_commit_status(
+    client: Option<&nibble_client>,
+    commit: u64,
+    fate: *mut nibble_fate,
+) -> nibble_status {
+    let ask = || {
+        Ok(match client_of(client)?.commit_status(commit.into())? {
+            CommitStatus::Durable => NIBBLE_COMMIT_DURABLE,
+            CommitStatus::Pending => NIBBLE_COMMIT_PENDING,
+            CommitStatus::Lost => NIBBLE_COMMIT_LOST,
+            _ => NIBBLE_COMMIT_UNKNOWN,
+        })
+    };
+    // SAFETY: the caller keeps the contract.
+    unsafe { answer(fate, ask) }
+}

@@ -1,0 +1,147 @@
+//! The commands that work on a data directory: `backup`, `restore`, and its part of `check`.
+
+use super::{output, progress};
+use crate::disk::{self, Inspection, Place, RealFolder, Salvaged};
+use crate::{Commit, Error, ErrorKind, Options, Pipeline, Result, Store};
+use indicatif::{HumanBytes, ProgressBar};
+use nibble_client::Client;
+use nibble_layout::record::Expiry;
+use nibble_layout::wire::request::{Code, Request};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+pub(super) fn check_empty(action: &str, target: &Path) -> Result<()> {
+    let mut names = target.read_dir().into_iter().flatten().flatten().map(|file| file.file_name());
+    match names.any(|name| name != "lost+found") {
+        true => Err(Error::new(
+            ErrorKind::InvalidInput,
+            format!("cannot {action} into {target:?}: it is not empty"),
+        )),
+        false => Ok(()),
+    }
+}
+
+/// Each slice takes a descriptor.
+fn allow_many_files() {
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+}
+
+fn open(folder: &Path) -> Result<Place> {
+    allow_many_files();
+    Ok(Place::new(Arc::new(RealFolder::open(folder)?)))
+}
+
+fn showing(bar: &ProgressBar) -> impl Fn(u64, u64) {
+    |done, total| bar.update(|state| (state.set_len(total), state.set_pos(done)).1)
+}
+
+fn incomplete(target: &Path) -> impl Fn(Error) -> Error {
+    move |error| {
+        Error::new(error.kind(), format!("{error}. What is in {target:?} is incomplete: remove it"))
+    }
+}
+
+pub(super) fn back_up(client: &Client, target: &Path) -> Result<()> {
+    check_empty("back up", target)?;
+    allow_many_files();
+    match client.sync() {
+        // What is durable is worth the most when the disk fails.
+        Err(error) if matches!(error.kind(), ErrorKind::Full | ErrorKind::Os) => {
+            eprintln!("nibble: the backup lacks the latest writes: {error}");
+        }
+        Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+        _ => {}
+    }
+    let (manifest, files) = client.snapshot()?;
+    let files = files.into_iter().map(|file| Box::new(std::fs::File::from(file)) as _).collect();
+    let (place, bar) =
+        (Place::new(Arc::new(RealFolder::create(target)?)), progress::bar("copying", 1));
+    check_empty("back up", target)?;
+    let commit =
+        disk::back_up(&manifest, files, place, showing(&bar)).map_err(incomplete(target))?;
+    drop(bar);
+    output(|out| {
+        writeln!(out, "backed up to commit {commit}; serve it with: --data-dir {target:?}")
+    })
+}
+
+pub(super) fn restore(folder: &Path, commit: Commit) -> Result<()> {
+    disk::restore(open(folder)?, commit)?;
+    output(|out| writeln!(out, "{folder:?} is at commit {commit}"))
+}
+
+pub(super) fn check(folder: &Path, lists_commits: bool, salvage: Option<&Path>) -> Result<()> {
+    let bar = progress::bar("verifying", 1);
+    let found = Inspection::of(open(folder)?, &showing(&bar))?;
+    drop(bar);
+    output(|out| {
+        let (files, bytes) = found.files();
+        writeln!(
+            out,
+            "data directory {folder:?}: {files} file(s), {}, up to commit {}",
+            HumanBytes(bytes),
+            found.last_commit()
+        )?;
+        for heading in found.commits.iter().filter(|_| lists_commits) {
+            let time = humantime::format_rfc3339_millis(
+                UNIX_EPOCH + Duration::from_millis(heading.time.min(250_000_000_000_000)),
+            );
+            writeln!(out, "commit {} at {time}", heading.commit)?;
+        }
+        found.damage.iter().try_for_each(|damage| writeln!(out, "lost: {damage}"))
+    })?;
+    match (salvage, found.damage.first()) {
+        (Some(target), damage) => {
+            let keys = copy(&found, target).map_err(incomplete(target))?;
+            output(|out| {
+                writeln!(out, "salvaged {keys} keys; serve them with: --data-dir {target:?}")?;
+                damage.map_or(Ok(()), |_| writeln!(out, "keys that were written or deleted in a lost part are as they were before that"))
+            })
+        }
+        (None, None) => output(|out| writeln!(out, "no damage found")),
+        (None, Some(first)) => Err(Error::new(
+            ErrorKind::Damaged,
+            format!(
+                "found {} fault(s), first: {first}; restore a backup, or keep what is sound with --salvage NEW_DIR",
+                found.damage.len()
+            ),
+        )),
+    }
+}
+
+/// Returns the number of keys.
+fn copy(found: &Inspection, target: &Path) -> Result<u64> {
+    // Room for the largest value. It is taken only as needed.
+    let memory = Options::new().budget().max(3 << 29);
+    let store = Store::open(Options::new().memory(memory).hash(found.hash()).data_dir(target))?;
+    let (mut pipeline, mut gathered, bar) = (Pipeline::new(), 0, progress::bytes("salvaging"));
+    let flush = |pipeline: &mut Pipeline| {
+        let ran = store.run(pipeline)?.into_iter().try_for_each(|reply| reply.map(drop));
+        pipeline.reset();
+        ran
+    };
+    found.salvage(|step| {
+        match step {
+            Salvaged::Clear => _ = pipeline.push(Request::new(Code::Clear, &[])),
+            Salvaged::Entry(entries) if !entries.entry().is_live(Expiry::now()) => {
+                _ = pipeline.delete(entries.entry().key)
+            }
+            Salvaged::Entry(entries) => {
+                let (key, meta) = (entries.entry().key.to_vec(), entries.entry().meta);
+                let value = entries.value()?;
+                pipeline.push(Request::with_value(Code::Put, &key, &value).with_meta(meta));
+                gathered += key.len() + value.len();
+            }
+        }
+        if gathered < 256 << 10 && pipeline.len() < 4096 {
+            return Ok(Ok(()));
+        }
+        bar.inc(std::mem::take(&mut gathered) as u64);
+        Ok(flush(&mut pipeline))
+    })?;
+    flush(&mut pipeline)?;
+    store.sync().and_then(|_| store.count())
+}

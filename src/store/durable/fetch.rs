@@ -1,0 +1,152 @@
+//! Brings cold keys into memory. The operation that needed one then runs again, as on a hot key.
+//!
+//! A key that the disk lacks gets a tombstone, so that the answer is there either way.
+
+use super::errand::{Errand, Fetch, Wait};
+use super::loader::{Loader, Purpose};
+use crate::disk::{Edition, Entry, Ring, Search, Sizes};
+use crate::store::Engine;
+use crate::store::space::{Halt, Progress};
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::hash::Hash;
+use nibble_layout::record::{Expiry, Record};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// An operation whose keys have left memory again this often is refused.
+const MAX_ROUNDS: usize = 32;
+/// The most keys, and about the most bytes of them, that are fetched for later operations.
+const AHEAD: usize = 256;
+const AHEAD_BYTES: usize = 16 << 10;
+/// What a read takes, with the basket that its entry goes through.
+pub(super) const READ_BYTES: usize = 20 << 10;
+
+/// How many reads all fetchers have under way at most.
+pub(super) fn depth(sizes: &Sizes) -> usize {
+    1 << (sizes.memory as usize / 96 / READ_BYTES).clamp(8, 1024).ilog2()
+}
+
+/// Each has a ring, and reads for up to that many keys at a time. Or else it has none, and one key.
+pub(super) fn fetchers(engine: &Engine) -> Vec<(Option<Ring>, usize)> {
+    let (durable, cores) =
+        (engine.durable(), std::thread::available_parallelism().map_or(1, usize::from));
+    let (all, count) = (depth(&durable.directory.sizes), (cores / 8).clamp(2, 16));
+    let each = (all / count).clamp(1, 64);
+    let rings = (0..count).map(|_| Ring::new(each).map(|ring| (Some(ring), each)));
+    match durable.may_use_ring.then(|| rings.collect()) {
+        Some(Ok(fetchers)) => return fetchers,
+        Some(Err(error)) => tracing::info!(
+            "cold keys are read by a pool of threads, since io_uring is not available: {error}"
+        ),
+        None => {}
+    }
+    (0..(all / 2).min(32)).map(|_| (None, 1)).collect()
+}
+
+pub(super) fn run(engine: &Engine, (mut ring, depth): (Option<Ring>, usize)) {
+    while let Some(mut fetches) = engine.durable().fetches.take(depth) {
+        fetches.retain(|fetch| fetch.errand.strong_count() > 0);
+        let edition = engine.durable().directory.edition();
+        let hashes = fetches.iter().map(|fetch| engine.image().hash(&fetch.key));
+        let mut searches: Vec<_> = hashes.map(|hash| Search::new(&edition, hash)).collect();
+        if let Some(ring) = &mut ring {
+            ring.read(&mut searches);
+        }
+        let mut loader =
+            Loader::new(engine, Purpose::Promote { edition: &edition, is_asked: true });
+        for (Fetch { errand, key, is_needed }, search) in fetches.into_iter().zip(searches) {
+            let outcome = engine
+                .promote(&mut loader, search, &key)
+                .and_then(|is_done| if is_done { Ok(()) } else { engine.fetch(&key) });
+            errand
+                .upgrade()
+                .inspect(|errand| errand.end_part(if is_needed { outcome } else { Ok(()) }));
+        }
+    }
+}
+
+impl Engine {
+    /// Ends a lookup, and puts what it finds into memory. Returns false if that was out of date.
+    fn promote(&self, loader: &mut Loader<'_>, mut search: Search<'_>, key: &[u8]) -> Result<bool> {
+        let (found, meters) = (search.finish(key)?, &self.durable().meters);
+        meters.lookups.fetch_add(1, Relaxed);
+        meters.reads.fetch_add(search.reads, Relaxed);
+        match found {
+            Some(mut entries) => loader.add(search.hash, &mut entries, Expiry::now())?,
+            None => loader.add_whole(search.hash, Entry::gone(key))?,
+        }
+        loader.finish().map(|()| std::mem::take(&mut loader.stale).is_empty())
+    }
+
+    /// Brings a key into memory on this thread, which must not be pinned.
+    pub(super) fn fetch(&self, key: &[u8]) -> Result<()> {
+        let once = |edition: &Edition| {
+            let mut loader = Loader::new(self, Purpose::Promote { edition, is_asked: true });
+            self.promote(&mut loader, Search::new(edition, self.image().hash(key)), key)
+        };
+        while !once(&self.durable().directory.edition())? {}
+        Ok(())
+    }
+
+    /// Whether the index seems to lack a key that could be on the disk.
+    pub fn seems_cold(&self, hash: Hash, key: &[u8]) -> bool {
+        let (image, has_key) = (self.image(), |at| Record::with_key(self.image().log(), at, key));
+        key.len() <= self.logs.plan.key_max
+            && image.index().search(hash).is_some_and(|search| search.find(has_key).is_none())
+    }
+
+    /// Has the keys that an operation needs brought into memory. A caller with one key and a
+    /// thread to itself reads that. Any other is woken when they are there.
+    pub(in crate::store) fn fetch_for(
+        &self,
+        keys: Vec<Box<[u8]>>,
+        progress: &mut Progress,
+    ) -> Result<(), Halt> {
+        let (waker, is_alone) = (progress.waker(), progress.is_alone());
+        let wait = Wait::of(progress);
+        if let Some(errand) = &wait.errand {
+            errand.is_done().then_some(()).ok_or(Halt::Parked)?;
+            errand.failure.get().cloned().map_or(Ok(()), Err)?;
+        }
+        wait.rounds += 1;
+        if wait.rounds > MAX_ROUNDS {
+            let message = "the keys of this operation do not stay in memory together; use fewer at a time, or raise --memory";
+            return Err(Error::new(ErrorKind::Full, message).into());
+        } else if let [key] = &keys[..]
+            && is_alone
+        {
+            return Ok(self.fetch(key)?);
+        }
+        let errand = wait.errand.insert(Errand::new(waker));
+        wait.is_ahead = false;
+        let fetches: Vec<_> = keys
+            .into_iter()
+            .map(|key| Fetch { errand: errand.part(), key, is_needed: true })
+            .collect();
+        self.durable().fetches.add(fetches);
+        Err(Halt::Parked)
+    }
+
+    /// If an operation has just begun to wait for a key, has those of later ones fetched with it.
+    pub fn fetch_ahead<'k>(&self, keys: impl Iterator<Item = &'k [u8]>, progress: &mut Progress) {
+        let Some(Wait { errand: Some(errand), is_ahead: is_ahead @ false, rounds: 1.., .. }) =
+            progress.wait.as_deref_mut()
+        else {
+            return;
+        };
+        let (mut bytes, guard) = (0, self.logs.epochs.pin());
+        let cold = keys.take(4 * AHEAD).filter(|key| self.seems_cold(self.image().hash(key), key));
+        let cold = cold.take(AHEAD).take_while(|key| (bytes < AHEAD_BYTES, bytes += key.len()).0);
+        let mut keys: Vec<_> = cold.collect();
+        drop(guard);
+        keys.sort_unstable();
+        keys.dedup();
+        let fetches: Vec<_> = keys
+            .into_iter()
+            .map(|key| Fetch { errand: errand.part(), key: key.into(), is_needed: false })
+            .collect();
+        *is_ahead = true;
+        if !fetches.is_empty() {
+            self.durable().fetches.add(fetches);
+        }
+    }
+}

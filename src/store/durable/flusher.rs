@@ -1,0 +1,267 @@
+//! The thread that writes runs from memory, so that the logs of a generation can go.
+//!
+//! It takes one key lock at a time and writes what it finds, which may be newer than the generation.
+//! The logs that stay hold every such write, and replaying them is harmless.
+
+use super::basket::Basket;
+use super::committer::Generation;
+use super::ledger::{Chore, Known};
+use super::tally::Recount;
+use crate::disk::{Entry, Output, Written};
+use crate::store::Engine;
+use crate::store::entry::Entry as Locked;
+use crate::store::log::Pin;
+use crate::store::space::Progress;
+use nibble_layout::Offset;
+use nibble_layout::commit::Commit;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::hash::Hash;
+use nibble_layout::record::{Expiry, Record};
+use nibble_layout::sync::Backoff;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// How many homes a checkpoint fetches together, and how many keys a flush does.
+const HOMES: usize = 16;
+const KEYS: usize = 64;
+const MAX_PAUSE: Duration = Duration::from_secs(1);
+
+/// A generation that has ended.
+pub(super) struct Flush {
+    pub number: u64,
+    pub written: Generation,
+    pub is_tracked: bool,
+    /// Whether it is a checkpoint: all keys are in memory, and take the place of all runs.
+    pub writes_all: bool,
+    pub is_next_tracked: bool,
+    /// The first log of the next one.
+    pub first_log: u64,
+    /// The bytes that had been deleted by its end.
+    pub deleted: u64,
+}
+
+pub(super) fn run(engine: &Engine) {
+    let durable = engine.durable();
+    durable.flusher.answer();
+    while !engine.is_closing() {
+        let Some(mut flush) = durable.ledger().flush.take() else {
+            std::thread::park();
+            continue;
+        };
+        let (mut from, mut pause) = (Hash(0), Duration::from_millis(1));
+        while let Err(error) = engine.flush(&mut flush, &mut from)
+            && !engine.is_closing()
+        {
+            durable.report(Chore::Flush, Err(&error), None);
+            engine.logs.budget.wake_compactors();
+            std::thread::park_timeout(pause);
+            pause = (2 * pause).min(MAX_PAUSE);
+        }
+    }
+}
+
+impl Engine {
+    /// A checkpoint that has failed goes on at `from`.
+    pub(super) fn flush(&self, flush: &mut Flush, from: &mut Hash) -> Result<()> {
+        let durable = self.durable();
+        let tombstones = match flush.writes_all {
+            true => self.checkpoint(flush, from).map(|()| Vec::new())?,
+            false => self.write_generation(flush)?,
+        };
+        durable.tier.note_flush(flush.number, flush.is_tracked, flush.is_next_tracked);
+        flush.written = Generation { clears: flush.written.clears, ..Generation::default() };
+        durable.meters.flushes.fetch_add(1, Relaxed);
+        self.drop_tombstones(&tombstones);
+        let mut ledger = durable.ledger();
+        if flush.writes_all || flush.written.clears {
+            ledger.known =
+                Known { data: durable.directory.edition().totals.data, deleted: flush.deleted };
+        }
+        (ledger.is_flushing, ledger.deleted) = (false, flush.deleted);
+        drop(ledger);
+        durable.report(Chore::Flush, Ok(()), None);
+        durable.merger.ring();
+        self.logs.budget.new_round();
+        self.logs.budget.wake_compactors();
+        Ok(())
+    }
+
+    pub(super) fn check_open(&self) -> Result<()> {
+        if self.is_closing() {
+            Err(Error::new(ErrorKind::Disconnected, "the store is closing"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Ends the output, and waits until all that it may hold is durable in the log.
+    fn finish_output(&self, output: Output<'_>) -> Result<(Written, Commit)> {
+        let (commits, progress) = (&self.durable().commits, Progress::default());
+        let (newest, written) = (commits.newest(), output.finish()?);
+        // The committer may have ended, so this must wake up by itself.
+        while let Err(halt) = commits.wait(newest, &progress) {
+            halt.into_error().map_or_else(|| self.check_open(), Err)?;
+            std::thread::park_timeout(MAX_PAUSE);
+        }
+        Ok((written, newest))
+    }
+
+    /// Writes the keys of a generation as a young run. Returns the hashes of those that are absent.
+    fn write_generation(&self, flush: &mut Flush) -> Result<Vec<Hash>> {
+        let (durable, Generation { hashes, clears, .. }) = (self.durable(), &mut flush.written);
+        hashes.sort_unstable();
+        hashes.dedup();
+        let mut output = Output::new(&durable.directory, true, self.pace().slice);
+        let mut recount = Recount::begin(self, hashes.len(), *clears);
+        let (mut basket, mut done, mut absent) =
+            (Basket::default(), 0, vec![0u64; hashes.len().div_ceil(64)]);
+        while done < hashes.len() {
+            self.check_open()?;
+            let (now, mut nth) = (Expiry::now(), done);
+            done += self.gather_keys(&hashes[done..hashes.len().min(done + KEYS)], &mut basket);
+            for (hash, entry) in basket.iter() {
+                let entry = if entry.is_live(now) { entry } else { Entry::gone(entry.key) };
+                if !entry.is_live(now) {
+                    nth += hashes[nth..].iter().take_while(|&&other| other < hash).count();
+                    absent[nth / 64] |= 1 << (nth % 64);
+                }
+                output.add(hash, entry)?;
+                recount.add(hash, entry);
+            }
+            basket.clear();
+        }
+        let (written, newest) = self.finish_output(output)?;
+        durable.directory.add_run(written, *clears, newest, flush.first_log)?;
+        recount.end(flush.number, flush.deleted);
+        let mut is_absent = (0..).map(|nth| absent[nth / 64] >> (nth % 64) & 1 != 0);
+        hashes.retain(|_| is_absent.next() == Some(true));
+        hashes.shrink_to_fit();
+        Ok(std::mem::take(hashes))
+    }
+
+    /// Writes all keys as a base run, in steps that each replace a part of the old runs.
+    fn checkpoint(&self, flush: &Flush, from: &mut Hash) -> Result<()> {
+        let (durable, mut basket) = (self.durable(), Basket::default());
+        loop {
+            let (pace, mut next) = (self.pace(), Some(*from));
+            let mut output = Output::new(&durable.directory, false, pace.slice);
+            while let Some(hash) = next.filter(|&hash| !output.has(pace.stride, hash)) {
+                self.check_open()?;
+                next = self.gather_homes(hash, &mut basket);
+                let now = Expiry::now();
+                basket
+                    .iter()
+                    .filter(|(_, entry)| entry.is_live(now))
+                    .try_for_each(|(hash, entry)| output.add(hash, entry))?;
+                basket.clear();
+            }
+            let (written, newest) = self.finish_output(output)?;
+            durable.directory.replace_runs(written, (*from, next), newest, flush.first_log)?;
+            let Some(next) = next else { return Ok(()) };
+            *from = next;
+            durable.report(Chore::Flush, Ok(()), Some(next.0 as f64 / u64::MAX as f64));
+        }
+    }
+
+    /// Copies the record at `at`, if `is_wanted` takes its hash. The caller holds its lock.
+    #[inline(always)]
+    fn gather(&self, at: Offset, is_wanted: impl FnOnce(Hash) -> bool, basket: &mut Basket) {
+        const LIVE: &str = "an entry points to a record";
+        let log = self.image().log();
+        let record = Record::read(log, at).expect(LIVE);
+        // SAFETY: the record changes only under the lock that we hold.
+        let [key, value] = [record.key(), record.value(log).expect(LIVE)]
+            .map(|(at, len)| unsafe { log.slice(at, len) });
+        if let hash = self.image().hash(key)
+            && is_wanted(hash)
+        {
+            // SAFETY: the record is live, and we hold its key's lock.
+            let pin =
+                record.is_indirect().then(|| unsafe { Pin::new(&self.logs, record) }).flatten();
+            basket.add(hash, Entry::new(key, value, record.meta(log).expect(LIVE)), pin);
+        }
+    }
+
+    /// Copies the records of the first few of `hashes`. Returns of how many.
+    fn gather_keys(&self, hashes: &[Hash], basket: &mut Basket) -> usize {
+        let (index, log, mut backoff) =
+            (self.image().index(), self.image().log(), Backoff::default());
+        loop {
+            let guard = self.logs.epochs.pin();
+            hashes.iter().for_each(|&hash| index.sight(hash).bucket().touch());
+            let places = hashes
+                .iter()
+                .map(|&hash| index.peek(hash))
+                .filter_map(|home| home.first().or_else(|| home.first_away()));
+            Vec::from_iter(places).into_iter().for_each(|at| log.touch(at, 127));
+            let gather = |&hash: &Hash| {
+                let (lock, first) = ((!basket.is_full()).then(|| index.lock(hash))??, basket.len());
+                lock.find(|at| {
+                    self.gather(at, |found| found == hash, basket);
+                    None::<()>
+                });
+                basket.sort_from(first);
+                Some(())
+            };
+            match hashes.iter().map_while(gather).count() {
+                0 => (drop(guard), backoff.wait()).1,
+                done => return done,
+            }
+        }
+    }
+
+    /// Copies the records of a few homes, from `from` on. Returns where to go on.
+    fn gather_homes(&self, mut from: Hash, basket: &mut Basket) -> Option<Hash> {
+        let (index, log, guard) =
+            (self.image().index(), self.image().log(), self.logs.epochs.pin());
+        let homes = Vec::from_iter(
+            std::iter::successors(Some(from), |&hash| index.peek_next(hash))
+                .take(HOMES)
+                .map(|hash| index.peek(hash)),
+        );
+        homes.iter().for_each(|home| home.touch());
+        let mut places = Vec::with_capacity(HOMES * 12);
+        homes.iter().for_each(|home| home.glance(|at| places.push(at)));
+        places.into_iter().for_each(|at| log.touch(at, 127));
+        for _ in 0..HOMES {
+            let (Some(lock), first) = (index.lock(from), basket.len()) else {
+                drop(guard);
+                std::thread::sleep(Duration::from_micros(50));
+                break;
+            };
+            lock.for_each(|at| self.gather(at, |hash| hash >= from, basket));
+            let next = index.next_home(from, &lock);
+            drop(lock);
+            basket.sort_from(first);
+            from = next?;
+            if basket.is_heavy() {
+                break;
+            }
+        }
+        Some(from)
+    }
+
+    /// Removes the records of absent keys, now that the runs say the same.
+    fn drop_tombstones(&self, hashes: &[Hash]) {
+        let (logs, image) = (&self.logs, self.image());
+        for group in hashes.chunks(KEYS) {
+            let mut pinned = logs.pin();
+            group.iter().for_each(|&hash| image.index().sight(hash).bucket().touch());
+            for &hash in group {
+                let has_lapsed = |at| {
+                    let record = Record::read(image.log(), at).filter(|record| {
+                        record.expiry(image.log()).is_some_and(Expiry::has_passed)
+                    })?;
+                    // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
+                    (image.hash(unsafe { image.log().slice(record.key().0, record.key().1) })
+                        == hash)
+                        .then_some(record)
+                };
+                // One in a partition that is frozen is left to the compactor.
+                let _ = Locked::with_record(logs, &mut pinned, hash, has_lapsed, |entry| {
+                    Ok(entry.drop_ghost())
+                });
+            }
+        }
+    }
+}
