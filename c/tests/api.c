@@ -117,6 +117,16 @@ static void *misuse(void *unused) {
   return unused;
 }
 
+static void commits(void) {
+  uint64_t last, durable;
+  nibble_fate fate;
+  assert(nibble_last_commit(client, &last) == NIBBLE_OK && last > 0);
+  assert(nibble_sync(client, &durable) == NIBBLE_OK && durable == last && nibble_sync(client, NULL) == NIBBLE_OK);
+  assert(nibble_durable_commit(client, &durable) == NIBBLE_OK && durable == last);
+  assert(nibble_commit_status(client, last, &fate) == NIBBLE_OK && fate == NIBBLE_COMMIT_DURABLE);
+  assert(nibble_commit_status(client, 1, &fate) == NIBBLE_OK && fate == NIBBLE_COMMIT_LOST);
+}
+
 int main(void) {
   pthread_t thread;
   uint64_t count;
@@ -125,6 +135,8 @@ int main(void) {
   assert(!pthread_create(&thread, NULL, misuse, NULL) && !pthread_join(thread, NULL));
   assert(strstr(nibble_last_error(), "65537"));
   assert(nibble_stat(client, "keys", &count) == NIBBLE_OK && count == 2 && nibble_stat(client, "?", &count) == NIBBLE_NO);
+  assert(nibble_count(client, &count) == NIBBLE_OK && count == 2);
+  commits();
   assert(nibble_clear(client) == NIBBLE_OK && nibble_stat(client, "keys", &count) == NIBBLE_OK && count == 0);
   assert(strstr(nibble_status_message(NIBBLE_FULL), "full") && *nibble_status_message(-999) && *nibble_version());
   nibble_close(client);

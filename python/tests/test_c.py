@@ -40,8 +40,8 @@ def test_the_example_is_clean_under_valgrind(daemon, db, compile_, compiler, sta
 
 
 @pytest.mark.parametrize("layout", [1, 9], ids=["direct", "over the ring"])
-def test_every_function_and_its_misuse(daemon, compile_, layout):
-    db = daemon.start("--memory", "32MiB", "--tuning", f"layout={layout}")
+def test_every_function_and_its_misuse(daemon, compile_, layout, tmp_path):
+    db = daemon.start("--memory=32MiB", f"--tuning=layout={layout}", f"--data-dir={tmp_path}/data")
     output(*VALGRIND, compile_("c/tests/api.c", "cc"), env=daemon.environment)
     assert db.stats()["writes"] > 20
 

@@ -116,6 +116,8 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
         stop.thread_block().and_then(|()| SignalFd::with_flags(&stop, SfdFlags::SFD_CLOEXEC));
     let signals = signals.map_err(|cause| Error::os("watch for signals", cause))?;
     system::tune_allocator();
+    // A file that reaches `ulimit -f` then fails its write, as on a full disk.
+    let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
     let (patience, began) = (Ticker::extending_timeout()?, Instant::now());
 
     let (topology, budget) = (settings.store.topology()?, settings.store.budget());

@@ -193,7 +193,7 @@ fn dram_budget(options: &Options, plan: &Plan, memory: &Memory, reserve: u64) ->
         );
         return Err(Error::new(ErrorKind::InvalidInput, message));
     }
-    Ok(Budget::new(plan.budget - fixed, advice))
+    Ok(Budget::new(options.tuning.data_bytes.unwrap_or(plan.budget - fixed), advice))
 }
 
 /// Starts a thread whose panic ends the process: it means a broken invariant, and writers would

@@ -188,6 +188,8 @@ pub struct Tuning {
     pub recovery_millis: u64,
     /// The least slice of a data directory. Other sizes there follow from it.
     pub disk_unit: Option<u64>,
+    /// The memory that is left to a store with a data directory, whatever its process takes.
+    pub data_bytes: Option<u64>,
     /// Whether cold keys are read as if io_uring were forbidden.
     pub no_uring: bool,
 }
@@ -211,6 +213,7 @@ impl std::str::FromStr for Tuning {
                 "stall_millis" => tuning.stall_millis = Some(number()?),
                 "recovery_millis" => tuning.recovery_millis = number()?,
                 "disk_unit" => tuning.disk_unit = Some(number()?),
+                "data_bytes" => tuning.data_bytes = Some(number()?),
                 "no_uring" => tuning.no_uring = number()? != 0,
                 "flush" => tuning.flush = number()? != 0,
                 _ => return Err(format!("unknown setting {name:?}")),

@@ -347,11 +347,13 @@ fn upload(store: &Store, key: u16, value: &[u8]) -> crate::Result<()> {
     std::thread::scope(|scope| scope.spawn(|| draft.fill(value)).join().unwrap())?;
     progress.draft = Some(draft);
     let mut result = Ok(());
-    store.run_all(
-        &[Request::with_value(Code::Put, &key.to_le_bytes(), value)],
-        &mut progress,
-        |answer| result = answer.map(drop),
-    );
+    store
+        .run_all(
+            &[Request::with_value(Code::Put, &key.to_le_bytes(), value)],
+            &mut progress,
+            |answer| result = answer.map(drop),
+        )
+        .unwrap();
     result
 }
 

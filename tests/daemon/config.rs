@@ -117,10 +117,15 @@ fn the_example_has_every_setting_and_each_of_its_values_is_valid() {
         .filter_map(|line| line.strip_prefix('#'))
         .filter(|line| line.starts_with(char::is_alphabetic))
         .collect();
-    assert!(
-        topology(example.as_bytes(), &[], &[]).0
-            && topology(settings.join("\n").as_bytes(), &[], &[]).0
-    );
+    assert!(topology(example.as_bytes(), &[], &[]).0);
+    // Pools and a data directory exclude each other.
+    for left_out in
+        [&["pmem"][..], &["data-dir", "disk", "durability", "commit-interval", "keep-commits"]]
+    {
+        let rest =
+            settings.iter().filter(|line| !left_out.iter().any(|name| line.starts_with(name)));
+        assert!(topology(Vec::from_iter(rest.copied()).join("\n").as_bytes(), &[], &[]).0);
+    }
     let help =
         String::from_utf8(Command::new(NIBBLE).args(["serve", "-h"]).output().unwrap().stdout)
             .unwrap();

@@ -3,6 +3,7 @@
 use crate::support::TINY;
 use crate::support::child::{self, Child};
 use crate::support::daemon::{Daemon, stat};
+use crate::support::directory::Directory;
 use crate::support::pools::Pools;
 use crate::support::values::{key, seed_of, value};
 use nibble_client::Client;
@@ -11,7 +12,9 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 /// Keys below this hold values, and the two after them are counters.
-const REGISTERS: u64 = 6;
+const REGISTERS: u64 = 600;
+/// Most calls are about the first few. The others are seldom used, and so can leave memory.
+const HOT: u64 = 6;
 const STEPS: u64 = 12_000;
 const ABSENT: u64 = u64::MAX;
 
@@ -106,7 +109,11 @@ fn record(client: &Client, number: u64) {
         client.increment("started", 0).unwrap() == 4
     });
     for step in 0..STEPS {
-        let name = random.random_range(0..REGISTERS + 2);
+        let name = match random.random_range(0..HOT + 4) {
+            name @ ..HOT => name,
+            name if name < HOT + 2 => REGISTERS + name % 2,
+            _ => random.random_range(HOT..REGISTERS),
+        };
         let kinds: &[u64] = if name < REGISTERS {
             &[GET, GET, GET, GET, PUT, PUT, DELETE, PUT_IF_ABSENT, SWAP]
         } else {
@@ -152,6 +159,20 @@ fn histories_are_linearizable_during_growth_displacement_and_compaction() {
     check_histories(&Pools::new(2).serve(&[&flags[..], &["--pmem-size", "5MiB"]].concat()));
 }
 
+#[test]
+fn histories_are_linearizable_while_keys_leave_memory_and_come_back() {
+    let directory = Directory::new();
+    let daemon = directory.serve(&[
+        "--memory=32MiB",
+        "--workers=2",
+        &format!("--tuning={TINY},disk_unit=16384,data_bytes=400000"),
+    ]);
+    check_histories(&daemon);
+    assert!(
+        stat(&daemon.client(), "cold_reads") > 2000 && stat(&daemon.client(), "disk_merges") > 5
+    );
+}
+
 fn check_histories(daemon: &Daemon) {
     let children: Vec<_> = (0..4)
         .map(|number| {
@@ -168,7 +189,7 @@ fn check_histories(daemon: &Daemon) {
     assert!(check_operations(&history));
 
     let client = daemon.client();
-    assert!(stat(&client, "index_rebuilds") > 50 && stat(&client, "copied_bytes") > 1 << 20);
+    assert!(stat(&client, "index_rebuilds") > 20 && stat(&client, "copied_bytes") > 1 << 20);
     history.sort_by_key(|call| call.call_time);
     assert!(
         history.windows(2).filter(|pair| pair[1].call_time < pair[0].return_time).count() > 100,

@@ -5,8 +5,11 @@ mod support;
 
 mod cli;
 mod clients;
+mod cold;
+mod commits;
 mod config;
 mod damage;
+mod directories;
 mod dumps;
 mod hostile;
 mod hosts;

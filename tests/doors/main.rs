@@ -29,10 +29,19 @@ fn pick<T: Copy>(random: &mut SmallRng, choices: &[T]) -> T {
     choices[random.random_range(0..choices.len())]
 }
 
-/// In turn: an ordinary store, one with tiny segments, and a pool with those.
+/// In turn: an ordinary store, one with tiny segments, a pool with those, and a data directory.
 fn store_for(seed: u64) -> (Doors, tempfile::TempDir) {
     let pool = tempfile::tempdir_in("/dev/shm").unwrap();
     let tuning = format!("--tuning={},flush=1", support::TINY);
     let arguments = ["--memory=64MiB", &tuning, &format!("--pmem={}", pool.path().display())];
-    (Doors::start(&arguments[..=seed as usize % 3]), pool)
+    let directory = format!("--data-dir={}", pool.path().display());
+    let doors = match seed as usize % 4 {
+        3 => Doors::start(&[
+            arguments[0],
+            &format!("{tuning},disk_unit=16384,data_bytes=2000000"),
+            &directory,
+        ]),
+        last => Doors::start(&arguments[..=last]),
+    };
+    (doors, pool)
 }

@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod cold;
+mod directories;
 mod expiry;
 mod model;
 mod operations;
@@ -11,7 +13,8 @@ mod races;
 mod sockets;
 mod space;
 
-use nibble_store::{Options, Store};
+use nibble_store::{Options, Store, Ttl};
+use std::collections::BTreeMap;
 
 fn options(memory: u64, tuning: &str) -> Options {
     let options = Options::new().memory(memory);
@@ -24,6 +27,13 @@ fn open(memory: u64, tuning: &str) -> Store {
 
 fn stat(store: &Store, name: &str) -> u64 {
     store.stats().unwrap().get(name).unwrap()
+}
+
+/// All keys, each with its value and whether it stays for ever.
+fn contents(store: &Store) -> BTreeMap<Vec<u8>, (Vec<u8>, bool)> {
+    let held =
+        |key: &Vec<u8>| (store.get(key).unwrap().unwrap(), store.ttl(key) == Ok(Ttl::Forever));
+    store.scan("").map(Result::unwrap).map(|key| (key.clone(), held(&key))).collect()
 }
 
 /// Puts values of `len` bytes under the keys from `first` on, until the store is full. Returns how many.

@@ -2,12 +2,11 @@
 
 use crate::support::model::for_random_steps;
 use crate::support::values::{key, value};
-use crate::{check_steps, fill, options, stat};
+use crate::{check_steps, contents, fill, options, stat};
 use nibble_layout::wire::request::{Code, Request};
-use nibble_store::{ErrorKind, Options, Pipeline, Reply, Store, Ttl};
+use nibble_store::{ErrorKind, Options, Pipeline, Reply, Store};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
@@ -18,12 +17,6 @@ fn in_pools(root: &Path, count: usize, size: u64, tuning: &str) -> Options {
 
 fn folder() -> tempfile::TempDir {
     tempfile::tempdir_in("/dev/shm").unwrap()
-}
-
-fn contents(store: &Store) -> BTreeMap<Vec<u8>, (Vec<u8>, bool)> {
-    let held =
-        |key: &Vec<u8>| (store.get(key).unwrap().unwrap(), store.ttl(key) == Ok(Ttl::Forever));
-    store.scan("").map(Result::unwrap).map(|key| (key.clone(), held(&key))).collect()
 }
 
 #[test]

@@ -4,6 +4,7 @@
 
 pub mod child;
 pub mod daemon;
+pub mod directory;
 pub mod doors;
 pub mod fragmentation;
 pub mod model;

@@ -251,6 +251,7 @@ macro_rules! check_steps {
                     };
                     store.get_many(&keys, check).unwrap();
                     assert_eq!(visited, keys.len());
+                    assert_eq!(store.count(), Ok(model.0.len() as u64));
                     let (stats, bytes) =
                         (store.stats().unwrap(), model.0.iter().map(|(k, v)| k.len() + v.len()));
                     assert_eq!(stats.get("keys"), Some(model.0.len() as u64));

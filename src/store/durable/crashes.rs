@@ -126,17 +126,17 @@ impl Scenario {
             let found = store.get(name(other, random.random_range(0..4))).unwrap_or(None);
             step.seen = found
                 .map(|value| (other, u32::from_le_bytes(*value.first_chunk().unwrap()) as usize));
-            
+
             while let Err(error) = step.run(store, me) {
                 assert!(
                     self.failures > 0.0 && matches!(error.kind(), ErrorKind::Os | ErrorKind::Full),
                     "{error}"
                 );
-                
+
                 std::thread::sleep(Duration::from_micros(200));
             }
             step.commit = store.last_commit();
-own.steps.lock().unwrap().push(step.clone());
+            own.steps.lock().unwrap().push(step.clone());
             step.apply(&mut holds);
             let is_promised =
                 self.durability == Durability::Sync && step.changes.len() == 1 && !step.clears;
@@ -177,8 +177,10 @@ own.steps.lock().unwrap().push(step.clone());
         for ((writer, found), &synced) in writers.iter().zip(&found).zip(&crash.synced) {
             let steps = writer.steps.lock().unwrap();
             // The store must say of each commit what has become of it.
-            let survived = |step: &Step| store.commit_status(step.commit) == Ok(CommitStatus::Durable);
-            let (prefix, mut holds) = (steps.iter().take_while(|step| survived(step)).count(), BTreeMap::new());
+            let survived =
+                |step: &Step| store.commit_status(step.commit) == Ok(CommitStatus::Durable);
+            let (prefix, mut holds) =
+                (steps.iter().take_while(|step| survived(step)).count(), BTreeMap::new());
             steps[..prefix].iter().for_each(|step| step.apply(&mut holds));
             if holds != *found || prefix < synced || steps[prefix..].iter().any(survived) {
                 return Err(format!(

@@ -29,8 +29,12 @@ pub(in crate::store) fn open_directory(options: &Options) -> Result<Option<Direc
         (None, Some(path)) => Arc::new(RealFolder::create(path)?),
         (None, None) => return Ok(None),
     };
-    let sizes =
-        Sizes::new(options.budget(), options.disk, options.keep_commits, options.tuning.disk_unit);
+    let sizes = Sizes::new(
+        options.tuning.data_bytes.unwrap_or(options.budget()),
+        options.disk,
+        options.keep_commits,
+        options.tuning.disk_unit,
+    );
     let identity = Identity { salt: random(), hash: options.hash, seed: [random(), random()] };
     let directory = Directory::open(Place::new(folder), sizes, identity)?;
     let (path, usage) = (directory.place.path(), directory.usage());

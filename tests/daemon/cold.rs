@@ -1,0 +1,177 @@
+//! The daemon with more data than memory.
+
+use crate::delete_all;
+use crate::support::daemon::{NIBBLE, eventually, stat};
+use crate::support::directory::{Directory, SMALL};
+use crate::support::doors::{Doors, encode};
+use crate::support::values::{key, seed_of, value};
+use nibble_client::Client;
+use nix::sys::signal::Signal;
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+/// Writes so much that all earlier keys that were never read leave memory.
+fn push_out(client: &Client) {
+    client
+        .put_many((0..30_000).map(|nth| (format!("ballast {nth}"), [0; 1000])))
+        .and_then(|()| client.count())
+        .unwrap();
+}
+
+#[test]
+fn ten_times_the_budget_is_loaded_partly_deleted_killed_and_read_back_within_it() {
+    const BUDGET: u64 = 128 << 20;
+    const KEYS: u64 = 10 * BUDGET / 1000;
+    let directory = Directory::on_disk();
+    let mut daemon = directory.serve(&["--memory=128MiB"]);
+    let (client, mut peak) = (daemon.client(), 0);
+    let mut watch = |daemon: &crate::support::daemon::Daemon, work: &(dyn Fn() + Sync)| {
+        std::thread::scope(|scope| {
+            let worker = scope.spawn(work);
+            while !worker.is_finished() {
+                peak = peak.max(daemon.process.memory());
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        });
+    };
+    watch(&daemon, &|| {
+        client.put_many((0..KEYS).map(|nth| (key(nth), value(nth, 1000)))).unwrap();
+        delete_all(&client, (0..KEYS).step_by(10));
+        client.sync().unwrap();
+    });
+    daemon.stop(Signal::SIGKILL);
+    daemon.restart();
+    watch(&daemon, &|| {
+        let check = |nth: usize, found: Option<&[u8]>| {
+            assert_eq!(found.map(seed_of), Some(nth as u64).filter(|nth| nth % 10 != 0))
+        };
+        client.get_many(&Vec::from_iter((0..KEYS).map(key)), check).unwrap();
+        assert_eq!(client.count(), Ok(KEYS - KEYS.div_ceil(10)));
+    });
+    assert!(peak <= BUDGET && peak > BUDGET / 2, "{peak}");
+}
+
+#[test]
+fn a_cold_read_holds_up_no_other_client_and_no_put() {
+    let directory = Directory::new();
+    let doors = Doors::start(&directory.flags(&["--memory=24MiB", "--workers=1"]));
+    let (client, mut resp, mut waiting) = (doors.daemon.client(), doors.resp(), doors.resp());
+    client.put_many(["a", "b", "c", "d", "e"].map(|name| (name, name))).unwrap();
+    push_out(&client);
+    client.put("hot", "1").unwrap();
+    let tasks = doors.daemon.process.proc("task").read_dir().unwrap();
+    let names =
+        tasks.map(|task| std::fs::read_to_string(task.unwrap().path().join("comm")).unwrap());
+    let stopped = Vec::from_iter(
+        names
+            .filter(|name| name.starts_with("fetcher"))
+            .map(|name| doors.daemon.process.stop_thread(name.trim())),
+    );
+    let progress = AtomicU32::new(0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            (
+                assert_eq!(doors.daemon.client().get("a"), Ok(Some(b"a".into()))),
+                progress.store(1, SeqCst),
+            )
+        });
+        waiting.send(
+            [encode(&["GET", "b"]), encode(&["SET", "b", "after"]), encode(&["GET", "b"])].concat(),
+        );
+        for _ in 0..200 {
+            assert!(
+                client.increment("hot", 1).is_ok()
+                    && client.get("hot").is_ok()
+                    && client.put("c", "blind").is_ok()
+            );
+            assert!(
+                resp.run("SET d blind EX 100").starts_with("OK")
+                    && resp.run("MSET e blind f blind").starts_with("OK")
+            );
+            assert_eq!(doors.memcached().ask("set g 0 0 1\r\n1"), "STORED");
+        }
+        assert_eq!(progress.load(SeqCst), 0);
+        drop(stopped);
+    });
+    assert_eq!([(); 3].map(|()| waiting.reply().bytes().to_vec()), [&b"b"[..], b"OK", b"after"]);
+}
+
+#[test]
+fn each_way_in_gives_the_same_answers_for_cold_keys() {
+    let directory = Directory::new();
+    let doors = Doors::start(&directory.flags(&["--memory=20MiB", SMALL]));
+    let (client, mut resp, mut memcached) =
+        (doors.daemon.client(), doors.resp(), doors.memcached());
+    client.put_many((0..20).map(|nth| (format!("k{nth}"), nth.to_string()))).unwrap();
+    client.put_with_ttl("view", value(1, 100_000), Duration::from_secs(1000)).unwrap();
+    assert_eq!(memcached.ask("set flagged 7 0 1\r\n1"), "STORED");
+    assert!(resp.run("WATCH k0 absent").starts_with("OK"));
+    push_out(&client);
+
+    let lookups = stat(&client, "cold_lookups");
+    let replies = resp
+        .transact(&[
+            "INCR k1",
+            "RENAME k2 moved",
+            "MSETNX k3 x new y",
+            "DEL k4 none",
+            "APPEND k5 0",
+            "DBSIZE",
+            "KEYS k1?",
+        ])
+        .list();
+    assert_eq!([0, 2, 3, 4, 5].map(|nth| replies[nth].number()), [2, 0, 1, 2, 30_021]);
+    assert_eq!(replies[6].clone().list().len(), 10);
+    assert_eq!((resp.run("GET moved").bytes(), resp.run("SETNX k6 x").number()), (&b"2"[..], 0));
+    assert_eq!(
+        (resp.run("SET k7 x GET").bytes(), resp.run("EXISTS k8 k9 k2").number()),
+        (&b"7"[..], 2)
+    );
+    assert_eq!(
+        (memcached.ask("add k10 0 0 1\r\nx"), memcached.ask("incr k11 1")),
+        ("NOT_STORED".into(), "12".into())
+    );
+    assert_eq!(memcached.gets("flagged").map(|found| found.0), Some(7));
+    assert!(
+        client.view("view").unwrap().unwrap()[..] == value(1, 100_000)
+            && resp.run("TTL view").number() > 900
+    );
+    assert!(stat(&client, "cold_lookups") >= lookups + 13);
+
+    let (mut keys, mut cursor) = (BTreeSet::new(), "0".to_owned());
+    while let [next, page] = &resp.run(&format!("SCAN {cursor} COUNT 500")).list()[..] {
+        keys.extend(page.clone().list().iter().map(|key| key.bytes().to_vec()));
+        cursor = String::from_utf8(next.bytes().into()).unwrap();
+        if cursor == "0" {
+            break;
+        }
+    }
+    assert!(
+        keys.len() == 30_021
+            && resp.run("KEYS *").list().len() == 30_021
+            && resp.run("DBSIZE").number() == 30_021
+    );
+    assert!((0..20).all(|_| keys.contains(resp.run("RANDOMKEY").bytes())));
+    let dump = std::process::Command::new(NIBBLE)
+        .arg("dump")
+        .env("NIBBLE_SOCKET", &doors.daemon.socket)
+        .output()
+        .unwrap();
+    assert!(
+        dump.status.success()
+            && dump.stdout.iter().filter(|&&byte| byte == b'\n').count() == 30_023
+    );
+
+    let names = Vec::from_iter(
+        ["MGET".into()].into_iter().chain((0..30_000).map(|nth| format!("ballast {nth}"))),
+    );
+    assert!(resp.call(&names).starts_with("OOM") && resp.call(&names[..1000]).list().len() == 999);
+    assert!(
+        resp.run("FLUSHALL").starts_with("OK")
+            && client.get("k12") == Ok(None)
+            && client.count() == Ok(0)
+    );
+    eventually("misses are direct again", || stat(&client, "has_cold_keys") == 0);
+    assert_eq!(client.scan("").count(), 0);
+}

@@ -1,0 +1,199 @@
+//! Data directories that are damaged, copied, or taken back in time.
+
+use crate::support::daemon::{Daemon, eventually, stat};
+use crate::support::directory::{Directory, SMALL};
+use crate::support::pools::{Contents, contents, nibble};
+use crate::support::values::{key, seed_of, value};
+use nibble_client::{Client, CommitStatus, ErrorKind};
+use nix::sys::signal::Signal;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+fn try_contents(client: &Client) -> nibble_client::Result<Contents> {
+    let with_value = |key: Vec<u8>| Ok((key.clone(), client.get(key)?.expect("it was listed")));
+    client.scan("").map(|key| with_value(key?)).collect()
+}
+
+#[test]
+fn damage_to_any_one_file_is_named_or_harmless_and_nothing_is_removed() {
+    let original = Directory::new();
+    let mut daemon = original.serve(&["--memory=24MiB", "--tuning=disk_unit=16384"]);
+    let client = daemon.client();
+    for round in 0..3u64 {
+        eventually("the last log is flushed", || {
+            stat(&client, "disk_log_bytes") == 0 && stat(&client, "has_cold_keys") == 0
+        });
+        let len = |nth: u64| if nth.is_multiple_of(50) { 20_000 } else { 200 };
+        client
+            .put_many((0..200 >> (2 * round)).map(|nth| (key(nth), value(round, len(nth)))))
+            .unwrap();
+        client
+            .sync()
+            .and_then(|_| client.delete(key(100 + round)))
+            .and_then(|_| client.sync())
+            .unwrap();
+        eventually("there are runs", || stat(&client, "disk_runs") > 0);
+        if round < 2 {
+            daemon.stop(Signal::SIGKILL);
+            daemon.restart();
+        }
+    }
+    let expected = contents(&client);
+    daemon.stop(Signal::SIGKILL);
+    let (files, mut noticed) = (original.lengths(), 0);
+    assert!(
+        files.keys().filter(|name| name.ends_with(".run")).count() > 2
+            && files.keys().any(|name| name.ends_with(".log"))
+    );
+    assert!(nibble(&["check", original.name()]).1.contains("no damage found"));
+
+    for name in files.keys() {
+        let bytes = std::fs::read(original.path.join(name)).unwrap();
+        let used = bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1;
+        let flipped = |at: usize| Some([&bytes[..at], &[!bytes[at]], &bytes[at + 1..]].concat());
+        let cut = |len: usize| Some(bytes[..len].to_vec());
+        for damaged in [
+            None,
+            cut(0),
+            cut(used / 2 / 4096 * 4096),
+            cut(used - 1),
+            flipped(0),
+            flipped(used / 2),
+            flipped(used - 1),
+        ] {
+            let copy = Directory::copy_of(&original.path);
+            let path = copy.path.join(name);
+            damaged
+                .map_or_else(|| std::fs::remove_file(&path), |bytes| std::fs::write(&path, bytes))
+                .unwrap();
+            let (before, (status, report)) = (copy.lengths(), nibble(&["check", copy.name()]));
+            let found = Daemon::try_start(&copy.flags(&["--memory=24MiB"])).and_then(|daemon| {
+                try_contents(&daemon.client()).map_err(|error| error.to_string())
+            });
+            match found {
+                Ok(found) => assert!(found == expected, "{name}: {report}"),
+                Err(error) => {
+                    assert!(
+                        error.contains(name) && status == 2 && report.contains(name),
+                        "{name}: {error}\n{report}"
+                    );
+                    assert!(
+                        before
+                            .keys()
+                            .filter(|file| !file.ends_with(".log") || *file == name)
+                            .all(|file| copy.path.join(file).exists())
+                    );
+                    noticed += 1;
+                }
+            }
+        }
+    }
+    assert!(noticed > files.len() * 5);
+
+    let (copy, saved) = (Directory::copy_of(&original.path), Directory::new());
+    let run = copy.path.join(files.keys().find(|name| name.ends_with(".run")).unwrap());
+    std::fs::write(&run, [&[0; 8], &std::fs::read(&run).unwrap()[8..]].concat()).unwrap();
+    let (status, report) = nibble(&["check", "--data-dir", copy.name(), "--salvage", saved.name()]);
+    let found = contents(&saved.serve(&["--memory=64MiB"]).client());
+    assert!(
+        status == 0
+            && report.contains("lost: ")
+            && report.contains(&format!("salvaged {} keys", found.len())),
+        "{report}"
+    );
+    assert!(
+        found.len() + 40 > expected.len()
+            && found.iter().all(|(key, value)| expected.get(key) == Some(value))
+    );
+}
+
+#[test]
+fn a_second_daemon_is_refused_and_so_is_a_check_of_a_directory_in_use() {
+    let directory = Directory::new();
+    let daemon = directory.serve(&["--memory=32MiB"]);
+    assert!(
+        Daemon::try_start(&directory.flags(&[]))
+            .err()
+            .unwrap()
+            .contains("in use by another process")
+    );
+    assert!(nibble(&["check", directory.name()]).1.contains("in use by another process"));
+    assert!(daemon.client().put("still", "served").and_then(|()| daemon.client().sync()).is_ok());
+}
+
+#[test]
+fn a_backup_is_a_prefix_though_writes_and_merges_go_on() {
+    const KEYS: u64 = 20_000;
+    let (directory, is_done) = (Directory::on_disk(), AtomicBool::new(false));
+    let daemon = directory.serve(&["--memory=20MiB", SMALL]);
+    let (client, socket) = (daemon.client(), daemon.socket.to_str().unwrap());
+    let backups = std::thread::scope(|scope| {
+        let pairs = (0..)
+            .take_while(|_| !is_done.load(SeqCst))
+            .map(|nth| (key(nth % KEYS), value(nth, 600)));
+        scope.spawn(|| daemon.client().put_many(pairs).unwrap());
+        let backups = [1, 2, 3].map(|round| {
+            eventually("more is written", || stat(&client, "writes") > round * 2 * KEYS);
+            let (backup, writes) = (Directory::new(), stat(&client, "writes"));
+            (nibble(&["--socket", socket, "backup", backup.name()]), backup, writes)
+        });
+        is_done.store(true, SeqCst);
+        backups
+    });
+    for ((status, said), backup, writes) in backups {
+        assert!(status == 0 && said.contains("backed up to commit"), "{said}");
+        assert!(nibble(&["--socket", socket, "backup", backup.name()]).1.contains("is not empty"));
+        let mut seeds = Vec::from_iter(
+            contents(&backup.serve(&["--memory=64MiB"]).client())
+                .values()
+                .map(|value| seed_of(value)),
+        );
+        seeds.sort();
+        assert!(seeds.iter().copied().eq(seeds[0]..seeds[0] + KEYS) && seeds[0] + KEYS >= writes);
+    }
+    assert_eq!(Daemon::start(&[]).client().snapshot().unwrap_err().kind(), ErrorKind::Unsupported);
+}
+
+#[test]
+fn a_store_goes_back_to_any_commit_that_was_kept() {
+    for memory in ["--memory=256MiB", "--memory=20MiB"] {
+        let directory = Directory::new();
+        let mut daemon = directory.serve(&[memory, SMALL, "--keep-commits=1h"]);
+        let (client, pairs) = (daemon.client(), |round: u64| {
+            (round * 1000..round * 1000 + 10_000).map(move |nth| (key(nth), value(round, 1000)))
+        });
+        let rounds = Vec::from_iter((0..5).map(|round| {
+            client.put_many(pairs(round)).and_then(|()| client.delete(key(round))).unwrap();
+            (client.sync().unwrap(), contents(&client))
+        }));
+        eventually("the old commits are merged", || stat(&client, "disk_held_bytes") > 20 << 20);
+        for round in [3, 1] {
+            daemon.stop(Signal::SIGKILL);
+            let (commit, expected) = &rounds[round];
+            assert!(
+                nibble(&["check", "--commits", directory.name()])
+                    .1
+                    .contains(&format!("commit {commit} at 20"))
+            );
+            assert!(
+                nibble(&["restore", directory.name(), "--commit", "5"])
+                    .1
+                    .contains("cannot go back to commit 5")
+            );
+            assert_eq!(
+                nibble(&["restore", directory.name(), "--commit", &commit.to_string()]).0,
+                0
+            );
+            daemon.restart();
+            assert!(contents(&client) == *expected);
+            client.put("later", "").unwrap();
+            assert!(client.last_commit() > rounds[4].0);
+            let statuses =
+                [round, round + 1].map(|round| client.commit_status(rounds[round].0).unwrap());
+            assert_eq!(statuses, [CommitStatus::Durable, CommitStatus::Lost]);
+        }
+        daemon.stop(Signal::SIGTERM);
+        daemon.restart_with(&directory.flags(&[memory, SMALL, "--keep-commits=100ms"]));
+        client.put_many(pairs(0)).unwrap();
+        eventually("the commits are let go", || stat(&client, "disk_held_bytes") == 0);
+    }
+}

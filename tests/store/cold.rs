@@ -1,0 +1,200 @@
+//! The embedded store with more data than memory.
+
+use crate::support::daemon::eventually;
+use crate::support::directory::Directory;
+use crate::support::values::{key, seed_of, value};
+use crate::{options, stat};
+use nibble_store::{Pipeline, Reply, Store, Ttl};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+const TINY: &str = "segment=8192,columns=3,disk_unit=16384";
+
+fn open(directory: &Directory, memory: u64, tuning: &str) -> Store {
+    Store::open(options(memory, tuning).data_dir(&directory.path)).unwrap()
+}
+
+fn load(store: &Store, keys: Range<u64>) {
+    store.put_many(keys.map(|nth| (key(nth), value(nth, 100)))).unwrap();
+}
+
+/// Reads the keys. Returns how many of them were not in memory.
+fn read(store: &Store, keys: impl Iterator<Item = u64>) -> u64 {
+    let before = stat(store, "cold_lookups");
+    keys.for_each(|nth| assert_eq!(store.get(key(nth)), Ok(Some(value(nth, 100)))));
+    stat(store, "cold_lookups") - before
+}
+
+fn settle(store: &Store) {
+    eventually("all is flushed and counted", || stat(store, "keys_exact") == 1);
+}
+
+#[test]
+fn a_cold_key_takes_under_a_byte_and_one_read() {
+    const KEYS: u64 = 2_000_000;
+    let (directory, mut random) = (Directory::on_disk(), SmallRng::seed_from_u64(1));
+    let store = open(&directory, 24 << 20, "");
+    load(&store, 0..KEYS);
+    for _ in 0..4 {
+        store
+            .put_many(
+                (0..KEYS / 10)
+                    .map(|_| random.random_range(0..KEYS))
+                    .map(|nth| (key(nth), value(nth, 100))),
+            )
+            .unwrap();
+        assert!(stat(&store, "disk_index_bytes") < KEYS - stat(&store, "memory_keys"));
+    }
+    assert_eq!((store.count(), stat(&store, "cold_lookups")), (Ok(KEYS), 0), "a put reads nothing");
+    let lookups = read(&store, (0..10_000).map(|_| random.random_range(0..KEYS)));
+    assert!(lookups > 8000 && stat(&store, "cold_reads") * 100 <= lookups * 105);
+    assert!(stat(&store, "used_bytes") <= 24 << 20);
+}
+
+#[test]
+fn the_hot_set_may_drift_and_outlasts_a_read_of_everything() {
+    let directory = Directory::new();
+    let store = open(&directory, 4 << 20, TINY);
+    load(&store, 0..200_000);
+    settle(&store);
+    for hot in [0..8000, 50_000..58_000] {
+        assert!(read(&store, hot.clone()) > 7000);
+        (0..2).for_each(|_| _ = read(&store, hot.clone()));
+        assert!(read(&store, hot.clone()) < 100);
+        let all: Vec<_> = store.scan("").map(Result::unwrap).collect();
+        let (first, second) = all.split_at(100_000);
+        store
+            .get_many(first, |nth, found| {
+                assert_eq!(found.map(seed_of).map(key).unwrap(), first[nth][..])
+            })
+            .unwrap();
+        assert!(second.iter().all(|key| store.get(key).unwrap().is_some()) && all.len() == 200_000);
+        let missed = read(&store, hot);
+        assert!(missed < 400, "{missed}");
+    }
+}
+
+#[test]
+fn a_key_that_is_deleted_or_has_expired_never_returns() {
+    let directory = Directory::new();
+    let mut store = open(&directory, 1 << 20, TINY);
+    load(&store, 0..30_000);
+    settle(&store);
+    // The old values lie beneath, in the base.
+    (0..1000).for_each(|nth| assert!(store.delete(key(nth)).unwrap()));
+    store
+        .put_many_with_ttl((1000..2000).map(|nth| (key(nth), "brief")), Duration::from_millis(1))
+        .unwrap();
+    (2000..3000)
+        .for_each(|nth| assert!(store.expire(key(nth), Duration::from_millis(300)).unwrap()));
+    std::thread::sleep(Duration::from_millis(301));
+    for round in 0..6 {
+        assert!(
+            (0..3000).all(
+                |nth| store.get(key(nth)) == Ok(None) && store.ttl(key(nth)) == Ok(Ttl::Absent)
+            )
+        );
+        assert_eq!((store.count(), store.scan("").count()), (Ok(27_000), 27_000));
+        load(&store, 3000 + round * 4000..8000 + round * 4000);
+        if round % 2 == 1 {
+            drop(store);
+            store = open(&directory, 1 << 20, TINY);
+        }
+    }
+    assert!(stat(&store, "has_cold_keys") == 1);
+}
+
+#[test]
+fn misses_are_answered_from_memory_again_once_all_keys_fit() {
+    let directory = Directory::new();
+    let store = open(&directory, 4 << 20, TINY);
+    load(&store, 0..100_000);
+    assert_eq!(stat(&store, "has_cold_keys"), 1);
+    let mut deletes = Pipeline::new();
+    (5000..100_000).for_each(|nth| _ = deletes.delete(key(nth)));
+    assert!(store.run(&deletes).unwrap().iter().all(|reply| *reply == Ok(Reply::Yes)));
+    let is_whole = |store: &Store| {
+        eventually("memory is warm", || stat(store, "has_cold_keys") == 0);
+        let lookups = stat(store, "cold_lookups");
+        assert!(
+            read(store, 0..5000) == 0 && (5000..6000).all(|nth| store.get(key(nth)) == Ok(None))
+        );
+        assert_eq!((stat(store, "cold_lookups"), store.count()), (lookups, Ok(5000)));
+    };
+    is_whole(&store);
+    drop(store);
+    is_whole(&open(&directory, 4 << 20, TINY));
+}
+
+/// Neither a fetch nor compaction may put an old value over a new one, and no read may miss a key
+/// because its file has just been merged away.
+#[test]
+fn reads_see_no_old_value_and_no_gap_while_keys_come_and_go_and_runs_are_merged() {
+    const KEYS: u64 = 6000;
+    for tuning in [TINY.into(), format!("{TINY},no_uring=1")] {
+        let (directory, is_done) = (Directory::new(), AtomicBool::new(false));
+        let (store, versions) = (
+            open(&directory, 400 << 10, &tuning),
+            Vec::from_iter((0..KEYS).map(|_| AtomicU64::new(0))),
+        );
+        store.put_many((0..KEYS).map(|nth| (key(nth), value(0, 100)))).unwrap();
+        let (store, versions, is_done) = (&store, &versions, &is_done);
+        std::thread::scope(|scope| {
+            for reader in 0..3 {
+                let mut random = SmallRng::seed_from_u64(reader);
+                scope.spawn(move || {
+                    while !is_done.load(SeqCst) {
+                        let keys = Vec::from_iter(
+                            (0..[1, 20, 200][reader as usize])
+                                .map(|_| random.random_range(0..KEYS)),
+                        );
+                        let least = Vec::from_iter(
+                            keys.iter().map(|&nth| versions[nth as usize].load(SeqCst)),
+                        );
+                        let check = |nth: usize, found: Option<&[u8]>| {
+                            is_done.fetch_or(
+                                found.is_none_or(|found| seed_of(found) < least[nth]),
+                                SeqCst,
+                            );
+                            assert!(
+                                seed_of(found.expect("the key is never absent")) >= least[nth],
+                                "an old value"
+                            );
+                        };
+                        store.get_many(&Vec::from_iter(keys.into_iter().map(key)), check).unwrap();
+                    }
+                });
+            }
+            let mut random = SmallRng::seed_from_u64(9);
+            for version in (1..150_000).take_while(|_| !is_done.load(SeqCst)) {
+                let nth = random.random_range(0..KEYS);
+                store
+                    .put(key(nth), value(version, [100, 100, 60, 1500][version as usize % 4]))
+                    .unwrap();
+                versions[nth as usize].store(version, SeqCst);
+            }
+            is_done.store(true, SeqCst);
+        });
+        assert!((0..KEYS).all(|nth| store.get(key(nth)).unwrap().as_deref().map(seed_of)
+            == Some(versions[nth as usize].load(SeqCst))));
+        assert!(stat(store, "disk_merges") > 20 && stat(store, "cold_reads") > 5000);
+    }
+}
+
+#[test]
+fn values_of_most_of_the_memory_come_and_go() {
+    let directory = Directory::on_disk();
+    let store = open(&directory, 64 << 20, "");
+    (0..5).for_each(|nth| store.put(key(nth), value(nth, 30 << 20)).unwrap());
+    assert_eq!(store.delete(key(0)), Ok(true));
+    assert!((1..5).all(|nth| store.get(key(nth)) == Ok(Some(value(nth, 30 << 20)))));
+    drop(store);
+    let store = open(&directory, 64 << 20, "");
+    assert!((1..5).all(|nth| store.get(key(nth)) == Ok(Some(value(nth, 30 << 20)))));
+    drop(store);
+    let error = Store::open(options(20 << 20, "").data_dir(&directory.path)).unwrap_err();
+    assert!(error.to_string().contains("raise --memory"), "{error}");
+}
