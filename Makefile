@@ -6,7 +6,7 @@ VENV := $(abspath $(TARGET))/venv
 TOOLS := $(TARGET)/tools
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-python bench-memory packages venv tools peers
+.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-disk bench-python bench-memory packages venv tools peers
 
 build: packages
 	cargo build --locked --release --package nibble-store --package nibble-c
@@ -39,7 +39,7 @@ test-guest:
 	@scripts/install $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio xz-utils systemd
 	cargo test --locked --workspace --test guest -- --nocapture
 
-# Runs the power-loss simulation once for each flush and each fence, with that one left out.
+# Runs the power-loss simulations once for each flush, fence and sync, with that one left out.
 test-omissions: packages
 	cargo test --locked --workspace --lib -- --ignored --nocapture leaving_out
 
@@ -56,7 +56,7 @@ fuzz: packages
 lint: packages venv
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	cargo clippy --locked --workspace --all-targets --test guest -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test guest --bench versus_rocksdb -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	$(LOOM) cargo clippy --locked --package nibble-layout --all-targets -- -D warnings
@@ -71,6 +71,11 @@ header:
 
 bench: peers
 	cargo bench --locked --bench speed --bench pool --bench doors -- $(ARGS)
+
+# For example: make bench-disk ARGS="--only 1/4"
+bench-disk: peers
+	@scripts/install librocksdb-dev
+	cargo bench --locked --bench commits --bench cold --bench versus_rocksdb -- $(ARGS)
 
 bench-python: build peers venv
 	cd python && VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --quiet --locked --release

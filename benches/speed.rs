@@ -7,7 +7,7 @@
 mod common;
 
 use common::daemon::Daemon;
-use common::peers::{Peer, resp};
+use common::peers::{Peer, pipelined};
 use common::{Report, argument, draw, median, rate, wanted};
 use crossbeam_utils::CachePadded;
 use foldhash::fast::RandomState;
@@ -211,22 +211,8 @@ impl Bench {
     }
 }
 
-/// Keeps two pipelines of `depth` SETs in flight, so that Redis never waits for us.
 fn redis_set(redis: &mut Peer, keys: &[u64], depth: usize) -> f64 {
-    let encode = |keys: &[u64]| {
-        let mut requests = Vec::new();
-        keys.iter().for_each(|key| resp(&[b"SET", &key.to_le_bytes(), &VALUE], &mut requests));
-        (requests, keys.len())
-    };
-    let pipelines: Vec<_> = keys.chunks(depth).map(encode).collect();
-    rate(keys.len(), || {
-        let last = pipelines.iter().fold(0, |unanswered, (requests, count)| {
-            redis.send(requests);
-            redis.expect(b"+OK\r\n", unanswered);
-            *count
-        });
-        redis.expect(b"+OK\r\n", last);
-    })
+    pipelined(redis, &Vec::from_iter(keys.iter().map(|&key| (key, true))), &VALUE, depth)
 }
 
 /// Two threads hand a number back and forth, on one cache line or on one for each direction.

@@ -36,10 +36,29 @@ pub fn draw(count: usize, range: u64, zipf: bool, seed: u64) -> Vec<u64> {
     let (mut random, skew) =
         (SmallRng::seed_from_u64(seed), rand_distr::Zipf::new(range as f64, 0.99).unwrap());
     let mut next = || match zipf {
-        true => random.sample(skew) as u64 * 4_294_967_291 % range,
+        true => ranked(random.sample(skew) as u64, range),
         false => random.random_range(0..range),
     };
     (0..count).map(|_| next()).collect()
+}
+
+/// The number that has this rank, from 1, in a draw by Zipf.
+pub fn ranked(rank: u64, range: u64) -> u64 {
+    rank * 4_294_967_291 % range
+}
+
+/// A draw by Zipf, each with whether it is among the `writes` in a hundred.
+pub fn ycsb(count: usize, range: u64, writes: u32, seed: u64) -> Vec<(u64, bool)> {
+    let mut random = SmallRng::seed_from_u64(!seed);
+    draw(count, range, true, seed)
+        .into_iter()
+        .map(|key| (key, random.random_ratio(writes, 100)))
+        .collect()
+}
+
+/// A folder on the disk that the build is on.
+pub fn folder_on_disk() -> tempfile::TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
 /// Millions of operations a second.

@@ -38,6 +38,35 @@ impl Peer {
         )
     }
 
+    /// Redis with its append-only file in `folder`, which it syncs as `policy` says. It may still
+    /// be loading that.
+    pub fn durable_redis(folder: &std::path::Path, policy: &str) -> (Process, Self) {
+        let flags = [
+            "--port",
+            "0",
+            "--save",
+            "",
+            "--appendonly",
+            "yes",
+            "--appendfsync",
+            policy,
+            "--dir",
+            folder.to_str().unwrap(),
+        ];
+        Self::start("redis-server", "--unixsocket", &flags)
+    }
+
+    /// Whether Redis has nothing to load or to rewrite.
+    pub fn is_settled(&mut self) -> bool {
+        self.send(b"INFO persistence\r\n");
+        let mut info = vec![0; self.line()[1..].trim().parse::<usize>().unwrap() + 2];
+        self.replies.read_exact(&mut info).unwrap();
+        let info = String::from_utf8(info).unwrap();
+        ["\nloading:0", "aof_rewrite_in_progress:0", "aof_rewrite_scheduled:0"]
+            .iter()
+            .all(|line| info.contains(line))
+    }
+
     /// memcached with one thread and no CAS tokens.
     pub fn memcached(arguments: &[&str]) -> (Process, Self) {
         Self::start("memcached", "-s", &[&["-u", "root", "-t", "1", "-C"], arguments].concat())
@@ -63,6 +92,42 @@ impl Peer {
         self.replies.read_line(&mut line).unwrap();
         line
     }
+}
+
+/// Keeps two pipelines of `depth` commands in flight, so that Redis never waits for us. Each key
+/// comes with whether it is set. Otherwise it is got, and must be there. Returns millions a second.
+pub fn pipelined(redis: &mut Peer, operations: &[(u64, bool)], value: &[u8], depth: usize) -> f64 {
+    let found = format!("${}\r\n", value.len()).len() + value.len() + 2;
+    let encode = |operations: &[(u64, bool)]| {
+        let mut requests = Vec::new();
+        for (key, is_set) in operations {
+            let key = key.to_le_bytes();
+            if *is_set {
+                resp(&[b"SET", &key, value], &mut requests)
+            } else {
+                resp(&[b"GET", &key], &mut requests)
+            }
+        }
+        (
+            requests,
+            operations.iter().map(|&(_, is_set)| if is_set { 5 } else { found }).sum::<usize>(),
+        )
+    };
+    let (pipelines, mut replies): (Vec<_>, _) =
+        (operations.chunks(depth).map(encode).collect(), Vec::new());
+    let mut receive = |redis: &mut Peer, len| {
+        replies.resize(len, 0);
+        redis.replies.read_exact(&mut replies).unwrap();
+        assert!(len == 0 || replies.ends_with(b"\r\n") && matches!(replies[0], b'+' | b'$'));
+    };
+    super::rate(operations.len(), || {
+        let last = pipelines.iter().fold(0, |unanswered, (requests, len)| {
+            redis.send(requests);
+            receive(redis, unanswered);
+            *len
+        });
+        receive(redis, last);
+    })
 }
 
 /// Appends a Redis command to `out`.

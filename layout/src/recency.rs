@@ -46,6 +46,11 @@ impl<'a> Recency<'a> {
         self.bit(at).inspect(|(byte, bit)| byte.store(byte.load(Relaxed) | bit << 1, Relaxed));
     }
 
+    /// Whether the record at `at` has yet to have that use.
+    pub fn is_discounted(self, at: Offset) -> bool {
+        self.bit(at).is_some_and(|(byte, bit)| byte.load(Relaxed) & bit << 1 != 0)
+    }
+
     /// Whether the record at `at` was used. The load happens even if the answer is ignored.
     #[inline(always)]
     pub fn is_marked(self, at: Offset) -> bool {

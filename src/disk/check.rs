@@ -5,10 +5,11 @@ use super::file::{Name, Place};
 use super::folder::Mode;
 use super::log::{Commits, Heading};
 use super::manifest::{Extent, Manifest};
+use super::rank::Rank;
 use super::slice::{Label, Slice};
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, Result};
-use nibble_layout::hash::{Hash, HashKind, Hasher};
+use nibble_layout::hash::{HashKind, Hasher};
 use std::collections::BTreeMap;
 
 const STEP: usize = 1 << 20;
@@ -82,14 +83,14 @@ impl Inspection {
 
     fn verify_slice(&self, label: Label) -> Result<()> {
         let (slice, hasher) = (Slice::open(&self.place, label)?, self.hasher());
-        let (mut entries, mut last, mut count) = (slice.between(0..usize::MAX, STEP), Hash(0), 0);
+        let (mut entries, mut last, mut count) = (slice.between(0..usize::MAX, STEP), Rank(0), 0);
         while entries.advance()? {
-            let hash = hasher.hash(entries.entry().key);
-            if hash < last || !slice.may_hold(hash) {
+            let rank = Rank::of_key(entries.entry().key, &hasher);
+            if rank < last || !slice.may_hold(rank) {
                 return Err(entries.frames.damaged("an entry is out of order"));
             }
             while entries.piece()?.is_some() {}
-            (last, count) = (hash, count + 1);
+            (last, count) = (rank, count + 1);
         }
         if count == slice.sums.entries {
             Ok(())
@@ -124,7 +125,7 @@ impl Inspection {
                 for fence in 0..slice.fences() {
                     let mut entries = slice.between(fence..fence + 1, STEP);
                     while entries.advance() == Ok(true) {
-                        if hasher.hash(entries.entry().key) >= *from {
+                        if Rank::of_key(entries.entry().key, &hasher) >= *from {
                             let Ok(applied) = apply(Salvaged::Entry(&mut entries)) else { break };
                             applied?;
                         }

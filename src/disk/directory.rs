@@ -9,10 +9,11 @@ use super::log::Commits;
 use super::manifest::{Extent, Identity, Manifest};
 use super::output::Written;
 use super::policy::{Sizes, Usage};
+use super::rank::Rank;
 use super::witness::Witness;
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::Result;
-use nibble_layout::hash::{Hash, Hasher};
+use nibble_layout::hash::Hasher;
 use nibble_layout::record::Expiry;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -176,7 +177,7 @@ impl Directory {
             }
             edition.end_generation(first_log);
             edition.newest = edition.newest.max(newest);
-            edition.runs.splice(..0, Run::new(written.slices, Hash(0), edition.generation));
+            edition.runs.splice(..0, Run::new(written.slices, Rank(0), edition.generation));
             true
         })
         .map(drop)
@@ -187,16 +188,16 @@ impl Directory {
     pub fn replace_runs(
         &self,
         written: Written,
-        (from, until): (Hash, Option<Hash>),
+        (from, until): (Rank, Option<Rank>),
         newest: Commit,
         first_log: u64,
     ) -> Result<()> {
         self.save(written.files, |_, edition| {
-            let is_ours = |run: &mut Run| from > Hash(0) && run.from == Hash(0);
+            let is_ours = |run: &mut Run| from > Rank(0) && run.from == Rank(0);
             let mut slices = edition.runs.pop_if(is_ours).map_or(Vec::new(), |run| run.slices);
             slices.extend(written.slices);
             edition.runs.retain_mut(|run| run.cut(until));
-            edition.runs.extend(Run::new(slices, Hash(0), edition.generation + 1));
+            edition.runs.extend(Run::new(slices, Rank(0), edition.generation + 1));
             (edition.era, edition.newest) = (edition.era + 1, edition.newest.max(newest));
             if until.is_none() {
                 edition.end_generation(first_log);

@@ -4,26 +4,26 @@ use super::entry::Entries;
 use super::file::Place;
 use super::frame::Reader;
 use super::manifest::Outline;
+use super::rank::Rank;
 use super::slice::{Slice, Sums};
 use nibble_layout::commit::Commit;
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use std::sync::Arc;
 
-/// Slices in the order of their hashes, with each key once.
+/// Slices in the order of their ranks, with each key once.
 #[derive(Clone)]
 pub(super) struct Run {
     /// The number of the first slice that it had.
     pub id: u64,
     /// Entries below this do not count. They have been merged into another run.
-    pub from: Hash,
+    pub from: Rank,
     pub slices: Vec<Arc<Slice>>,
     /// The last generation that it has entries of.
     pub generation: u64,
 }
 
 impl Run {
-    pub fn new(slices: Vec<Arc<Slice>>, from: Hash, generation: u64) -> Option<Self> {
+    pub fn new(slices: Vec<Arc<Slice>>, from: Rank, generation: u64) -> Option<Self> {
         Some(Self { id: slices.first()?.label.number, from, slices, generation })
     }
 
@@ -36,21 +36,21 @@ impl Run {
         self.slices.iter().map(|slice| slice.label.len).sum()
     }
 
-    /// The slices that have hashes from `hash` on.
-    pub fn slices_from(&self, hash: Hash) -> &[Arc<Slice>] {
-        &self.slices[self.slices.partition_point(|slice| slice.last < hash)..]
+    /// The slices that have ranks from `rank` on.
+    pub fn slices_from(&self, rank: Rank) -> &[Arc<Slice>] {
+        &self.slices[self.slices.partition_point(|slice| slice.last < rank)..]
     }
 
     #[inline]
-    fn slice_for(&self, hash: Hash) -> Option<&Slice> {
-        self.slices_from(hash)
+    fn slice_for(&self, rank: Rank) -> Option<&Slice> {
+        self.slices_from(rank)
             .first()
             .map(|slice| &**slice)
-            .filter(|slice| hash >= self.from && slice.may_hold(hash))
+            .filter(|slice| rank >= self.from && slice.may_hold(rank))
     }
 
     /// Gives up all below `until`, or everything. Returns whether anything is left.
-    pub fn cut(&mut self, until: Option<Hash>) -> bool {
+    pub fn cut(&mut self, until: Option<Rank>) -> bool {
         self.slices.retain(|slice| until.is_some_and(|until| slice.last >= until));
         self.from = self.from.max(until.unwrap_or_default());
         !self.slices.is_empty()
@@ -85,6 +85,8 @@ pub(crate) struct Edition {
     pub generation: u64,
     /// Rises when runs are dropped that were not merged.
     pub(super) era: u64,
+    /// Tombstones up to this generation may be gone.
+    pub(super) purged: u64,
     pub totals: Totals,
 }
 
@@ -127,33 +129,35 @@ impl Edition {
         totals
     }
 
-    /// Whether a key with `hash` may be other than in the `older` edition.
-    pub fn may_differ(&self, older: &Self, hash: Hash) -> bool {
+    /// Whether a key with `rank` may be other than in the `older` edition.
+    pub fn may_differ(&self, older: &Self, rank: Rank) -> bool {
         let mut newer = self.runs.iter().filter(|run| run.generation > older.generation);
         self.generation != older.generation
-            && (self.era != older.era || newer.any(|run| run.slice_for(hash).is_some()))
+            && (self.era != older.era
+                || self.purged > older.generation
+                || newer.any(|run| run.slice_for(rank).is_some()))
     }
 }
 
 /// The lookup of one key. Its first read may be made for it, together with others.
 pub(crate) struct Search<'a> {
     runs: std::slice::Iter<'a, Run>,
-    pub hash: Hash,
+    pub rank: Rank,
     entries: Option<Entries>,
     /// How often it has gone to the disk.
     pub reads: u64,
 }
 
 impl<'a> Search<'a> {
-    pub fn new(edition: &'a Edition, hash: Hash) -> Self {
-        let mut search = Self { runs: edition.runs.iter(), hash, entries: None, reads: 0 };
+    pub fn new(edition: &'a Edition, rank: Rank) -> Self {
+        let mut search = Self { runs: edition.runs.iter(), rank, entries: None, reads: 0 };
         search.next_run();
         search
     }
 
     fn next_run(&mut self) {
         self.entries =
-            self.runs.find_map(|run| run.slice_for(self.hash)).map(|slice| slice.around(self.hash));
+            self.runs.find_map(|run| run.slice_for(self.rank)).map(|slice| slice.around(self.rank));
     }
 
     pub(super) fn reader(&mut self) -> Option<&mut Reader> {

@@ -1,8 +1,8 @@
-//! A cuckoo filter of the hashes in a slice, with 16 bits for each.
+//! A cuckoo filter of the ranks in a slice, with 16 bits for each.
 //!
-//! Hashes come in order and their number is not known, so it is built in parts of a few thousand.
+//! Ranks come in order and their number is not known, so it is built in parts of a few thousand.
 
-use nibble_layout::hash::Hash;
+use super::rank::Rank;
 
 const PART: usize = 4096;
 /// How many fingerprints an insert moves before it calls the part too small.
@@ -10,7 +10,7 @@ const KICKS: usize = 500;
 
 #[derive(Default)]
 pub(super) struct Filter {
-    /// For each part, its lowest hash and its first bucket.
+    /// For each part, its lowest rank and its first bucket.
     pub parts: Vec<u64>,
     /// Four fingerprints each. Zero is none.
     pub buckets: Vec<u64>,
@@ -18,9 +18,9 @@ pub(super) struct Filter {
 
 /// The fingerprint, and the first of its two buckets.
 #[inline(always)]
-fn locate(hash: Hash, buckets: usize) -> (u16, usize) {
-    let mixed = (hash.0 >> 16).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    ((hash.0 as u16).max(1), (mixed as usize * buckets) >> 32)
+fn locate(rank: Rank, buckets: usize) -> (u16, usize) {
+    let mixed = (rank.0 >> 16).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    ((rank.0 as u16).max(1), (mixed as usize * buckets) >> 32)
 }
 
 /// It is its own inverse.
@@ -31,8 +31,8 @@ fn other(bucket: usize, print: u16, buckets: usize) -> usize {
 }
 
 /// Fingerprints enter at the low end, so one with an empty high end has room.
-fn insert(buckets: &mut [u64], hash: Hash) -> bool {
-    let (mut print, mut at) = locate(hash, buckets.len());
+fn insert(buckets: &mut [u64], rank: Rank) -> bool {
+    let (mut print, mut at) = locate(rank, buckets.len());
     let second = other(at, print, buckets.len());
     at = if buckets[second].leading_zeros() / 16 > buckets[at].leading_zeros() / 16 {
         second
@@ -59,13 +59,13 @@ impl Filter {
     }
 
     #[inline]
-    pub fn may_hold(&self, hash: Hash) -> bool {
+    pub fn may_hold(&self, rank: Rank) -> bool {
         let parts = self.parts.as_chunks::<2>().0;
-        let next = parts.partition_point(|part| part[0] <= hash.0);
+        let next = parts.partition_point(|part| part[0] <= rank.0);
         let Some([_, start]) = next.checked_sub(1).map(|nth| parts[nth]) else { return false };
         let buckets = &self.buckets
             [start as usize..parts.get(next).map_or(self.buckets.len(), |next| next[1] as usize)];
-        let (print, at) = locate(hash, buckets.len());
+        let (print, at) = locate(rank, buckets.len());
         let holds = |bucket: u64| (0..4).any(|slot| (bucket >> (16 * slot)) as u16 == print);
         holds(buckets[at]) | holds(buckets[other(at, print, buckets.len())])
     }
@@ -78,33 +78,33 @@ impl Filter {
 #[derive(Default)]
 pub(super) struct Builder {
     filter: Filter,
-    hashes: Vec<Hash>,
+    ranks: Vec<Rank>,
 }
 
 impl Builder {
-    /// `hash` must be higher than all before.
+    /// `rank` must be higher than all before.
     #[inline]
-    pub fn add(&mut self, hash: Hash) {
-        self.hashes.push(hash);
-        if self.hashes.len() == PART {
+    pub fn add(&mut self, rank: Rank) {
+        self.ranks.push(rank);
+        if self.ranks.len() == PART {
             self.end_part();
         }
     }
 
     fn end_part(&mut self) {
-        let Some(first) = self.hashes.first() else { return };
-        let (buckets, mut count) = (&mut self.filter.buckets, self.hashes.len() * 10 / 37 + 1);
+        let Some(first) = self.ranks.first() else { return };
+        let (buckets, mut count) = (&mut self.filter.buckets, self.ranks.len() * 10 / 37 + 1);
         let start = buckets.len();
         loop {
             buckets.resize(start + count, 0);
-            if self.hashes.iter().all(|&hash| insert(&mut buckets[start..], hash)) {
+            if self.ranks.iter().all(|&rank| insert(&mut buckets[start..], rank)) {
                 break;
             }
             buckets.truncate(start);
             count += count / 16 + 1;
         }
         self.filter.parts.extend([first.0, start as u64]);
-        self.hashes.clear();
+        self.ranks.clear();
     }
 
     pub fn finish(mut self) -> Filter {
@@ -124,15 +124,15 @@ mod tests {
     fn it_holds_all_that_was_added_and_little_else() {
         let mut random = SmallRng::seed_from_u64(1);
         for (count, shift) in [(1, 0), (5, 0), (PART, 0), (100_000, 0), (100_000, 20)] {
-            let mut hashes =
-                Vec::from_iter((0..count).map(|_| Hash(random.random::<u64>() >> shift)));
-            hashes.sort();
+            let mut ranks =
+                Vec::from_iter((0..count).map(|_| Rank(random.random::<u64>() >> shift)));
+            ranks.sort();
             let mut builder = Builder::default();
-            hashes.iter().for_each(|&hash| builder.add(hash));
+            ranks.iter().for_each(|&rank| builder.add(rank));
             let filter = builder.finish();
-            assert!(filter.is_sound() && hashes.iter().all(|&hash| filter.may_hold(hash)));
+            assert!(filter.is_sound() && ranks.iter().all(|&rank| filter.may_hold(rank)));
             let wrong =
-                (0..100_000).filter(|_| filter.may_hold(Hash(random.random::<u64>() >> shift)));
+                (0..100_000).filter(|_| filter.may_hold(Rank(random.random::<u64>() >> shift)));
             assert!(wrong.count() < 40 && filter.memory() < count as u64 * 22 / 10 + 64);
         }
     }

@@ -90,7 +90,9 @@ impl Log {
 
     /// Has later commits go to a new log. Returns a number above those of all logs so far.
     pub fn close(&mut self) -> u64 {
-        self.writer = None;
+        if let Some(writer) = self.writer.take().filter(|writer| self.zeroed > writer.position()) {
+            let _ = writer.file.handle.truncate(writer.position());
+        }
         self.directory.next_file()
     }
 
@@ -170,6 +172,10 @@ impl Manifest {
         if mode == Mode::Update && log.len > known {
             file.copy_to(&file, known..log.len)?;
             file.sync()?;
+        }
+        // What follows are zeroes, or a commit that is torn.
+        if mode == Mode::Update && file.size()? > log.len {
+            let _ = file.handle.truncate(log.len);
         }
         Ok(())
     }

@@ -3,10 +3,11 @@
 use super::file::{Name, Place};
 use super::folder::Mode;
 use super::frame::{bytes_of, words_of};
+use super::rank::Rank;
 use super::slice::Label;
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::hash::{Hash, HashKind};
+use nibble_layout::hash::HashKind;
 use std::collections::BTreeMap;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"NIBBLEDD");
@@ -17,8 +18,8 @@ const MAX_LEN: u64 = 64 << 20;
 /// The fate of commits is known for this many starts that made any.
 const MAX_HISTORY: usize = 1024;
 /// Beyond the last durable commit, clients may have been told of one that is being written and of
-/// one that is open.
-const IN_FLIGHT: u64 = 2;
+/// one that is open. Each flush may have skipped a number before those.
+const IN_FLIGHT: u64 = 1 << 16;
 
 /// What is chosen when a directory is made, and never changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +36,7 @@ pub(super) struct Outline {
     pub first_log: u64,
     pub newest: Commit,
     /// For each run, the newest first: where it starts to count, and its slices.
-    pub runs: Vec<(Hash, Vec<Label>)>,
+    pub runs: Vec<(Rank, Vec<Label>)>,
 }
 
 /// A log, and how much of it is known to be durable.
@@ -88,7 +89,7 @@ impl Outline {
         Some(Self {
             first_log,
             newest,
-            runs: list(words, |words| Some((Hash(words.next()?), list(words, label)?)))?,
+            runs: list(words, |words| Some((Rank(words.next()?), list(words, label)?)))?,
         })
     }
 

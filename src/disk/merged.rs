@@ -1,15 +1,16 @@
-//! Reads several runs as one: each key once, with its newest entry, in the order of the hashes.
+//! Reads several runs as one: each key once, with its newest entry, in the order of the ranks.
 
 use super::edition::{Edition, Run};
 use super::entry::Entries;
+use super::rank::Rank;
 use super::slice::Slice;
 use nibble_layout::error::Result;
-use nibble_layout::hash::{Hash, Hasher};
+use nibble_layout::hash::Hasher;
 use std::sync::Arc;
 
 /// A cursor over one run.
 struct Source<'a> {
-    hash: Hash,
+    rank: Rank,
     entries: Entries,
     /// The slices after that of `entries`.
     rest: &'a [Arc<Slice>],
@@ -22,7 +23,7 @@ impl Source<'_> {
             let Some(next) = self.rest.split_off_first() else { return Ok(false) };
             self.entries = next.between(0..usize::MAX, step);
         }
-        self.hash = hasher.hash(self.entries.entry().key);
+        self.rank = Rank::of_key(self.entries.entry().key, hasher);
         Ok(true)
     }
 }
@@ -32,8 +33,8 @@ pub(crate) struct Merged<'a> {
     sources: Vec<Source<'a>>,
     /// The one whose entry was handed out last,
     current: Option<usize>,
-    /// and a hash that no other stands below.
-    runner_up: Hash,
+    /// and a rank that no other stands below.
+    runner_up: Rank,
     hasher: &'a Hasher,
     step: usize,
 }
@@ -43,7 +44,7 @@ impl Edition {
     pub fn merged<'a>(
         &'a self,
         count: usize,
-        from: Hash,
+        from: Rank,
         hasher: &'a Hasher,
         memory: usize,
     ) -> Result<Merged<'a>> {
@@ -54,7 +55,7 @@ impl Edition {
 impl<'a> Merged<'a> {
     pub(super) fn new(
         runs: Vec<&'a Run>,
-        from: Hash,
+        from: Rank,
         hasher: &'a Hasher,
         memory: usize,
     ) -> Result<Self> {
@@ -64,22 +65,22 @@ impl<'a> Merged<'a> {
             let from = from.max(run.from);
             let Some((first, rest)) = run.slices_from(from).split_first() else { continue };
             let entries = first.between(first.fence_of(from)..usize::MAX, step);
-            let mut source = Source { hash: from, entries, rest };
+            let mut source = Source { rank: from, entries, rest };
             while source.advance(hasher, step)? {
-                if source.hash >= from {
+                if source.rank >= from {
                     sources.push(source);
                     break;
                 }
             }
         }
-        Ok(Self { sources, current: None, runner_up: Hash(0), hasher, step })
+        Ok(Self { sources, current: None, runner_up: Rank(0), hasher, step })
     }
 
-    /// The next hash, and a cursor that stands at its entry.
+    /// The next rank, and a cursor that stands at its entry.
     #[inline(always)]
-    pub fn advance(&mut self) -> Result<Option<(Hash, &mut Entries)>> {
+    pub fn advance(&mut self) -> Result<Option<(Rank, &mut Entries)>> {
         let keeps_lead = match self.current {
-            Some(nth) => self.move_on(nth)? && self.sources[nth].hash < self.runner_up,
+            Some(nth) => self.move_on(nth)? && self.sources[nth].rank < self.runner_up,
             None => false,
         };
         if !keeps_lead {
@@ -88,7 +89,7 @@ impl<'a> Merged<'a> {
         Ok(self
             .current
             .map(|nth| &mut self.sources[nth])
-            .map(|source| (source.hash, &mut source.entries)))
+            .map(|source| (source.rank, &mut source.entries)))
     }
 
     /// Advances a source, or drops it at its end.
@@ -103,17 +104,17 @@ impl<'a> Merged<'a> {
 
     /// Finds the lowest key, and moves the older sources past it.
     fn choose(&mut self) -> Result<()> {
-        let (mut lowest, mut best) = ([Hash(u64::MAX); 2], 0);
+        let (mut lowest, mut best) = ([Rank(u64::MAX); 2], 0);
         for (nth, source) in self.sources.iter().enumerate() {
-            best = if source.hash < lowest[0] { nth } else { best };
-            lowest = [lowest[0].min(source.hash), lowest[1].min(lowest[0].max(source.hash))];
+            best = if source.rank < lowest[0] { nth } else { best };
+            lowest = [lowest[0].min(source.rank), lowest[1].min(lowest[0].max(source.rank))];
         }
         if lowest[0] == lowest[1] {
-            let equal = (0..self.sources.len()).filter(|&nth| self.sources[nth].hash == lowest[0]);
+            let equal = (0..self.sources.len()).filter(|&nth| self.sources[nth].rank == lowest[0]);
             best = equal.min_by_key(|&nth| self.sources[nth].entries.entry().key).unwrap_or(0);
             for nth in (best + 1..self.sources.len()).rev() {
                 let [newer, older] = [best, nth].map(|nth| &self.sources[nth]);
-                if older.hash == newer.hash
+                if older.rank == newer.rank
                     && older.entries.entry().key == newer.entries.entry().key
                 {
                     self.move_on(nth)?;

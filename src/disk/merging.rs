@@ -6,8 +6,8 @@ use super::edition::{Edition, Run};
 use super::entry::Entry;
 use super::merged::Merged;
 use super::output::Output;
+use super::rank::Rank;
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use nibble_layout::record::Expiry;
 
 /// How many young runs are merged at a time.
@@ -22,7 +22,7 @@ pub(crate) struct Merge {
     /// Whether the inputs are all runs, so that the output is a base.
     is_full: bool,
     /// Where to go on, unless it has ended.
-    from: Option<Hash>,
+    from: Option<Rank>,
     era: u64,
     generation: u64,
     /// The bytes of entries that it has written.
@@ -35,7 +35,7 @@ impl Merge {
             inputs: runs.iter().map(|run| run.id).collect(),
             output: None,
             is_full,
-            from: Some(Hash(0)),
+            from: Some(Rank(0)),
             era: edition.era,
             generation: runs.iter().map(|run| run.generation).max().unwrap_or(0),
             data: 0,
@@ -64,7 +64,7 @@ impl Merge {
 
     /// How far it has got, from 0 to 1.
     pub fn progress(&self) -> f64 {
-        self.from.map_or(1.0, |from| from.0 as f64 / u64::MAX as f64)
+        self.from.map_or(1.0, Rank::fraction)
     }
 
     pub fn is_done(&self) -> bool {
@@ -78,14 +78,14 @@ impl Merge {
         let runs = edition.runs.iter().filter(|run| self.inputs.contains(&run.id)).collect();
         let mut merged = Merged::new(runs, from, &directory.hasher, directory.sizes.read_memory)?;
         let mut output = Output::new(directory, !self.is_full, len);
-        while let Some((hash, entries)) = merged.advance()? {
-            if output.has(len, hash) {
-                until = Some(hash);
+        while let Some((rank, entries)) = merged.advance()? {
+            if output.has(len, rank) {
+                until = Some(rank);
                 break;
             } else if entries.entry().is_live(now) {
-                output.copy(hash, entries)?;
+                output.copy(rank, entries)?;
             } else if !self.is_full {
-                output.add(hash, Entry::gone(entries.entry().key))?;
+                output.add(rank, Entry::gone(entries.entry().key))?;
             }
         }
         drop(merged);
@@ -99,11 +99,12 @@ impl Merge {
             let Some(after) = after.filter(|_| edition.era == self.era) else { return false };
             if let Some(run) = edition.runs.iter_mut().find(|run| Some(run.id) == id) {
                 run.slices.extend(written.slices);
-            } else if let Some(run) = Run::new(written.slices, Hash(0), self.generation) {
+            } else if let Some(run) = Run::new(written.slices, Rank(0), self.generation) {
                 id = Some(run.id);
                 edition.runs.insert(after, run);
             }
             edition.runs.retain_mut(|run| !is_input(run) || run.cut(until));
+            edition.purged = edition.purged.max(if self.is_full { self.generation } else { 0 });
             true
         })?;
         (self.from, self.output, self.data) = (until, id, self.data + data);

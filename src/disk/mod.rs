@@ -1,4 +1,4 @@
-//! A data directory: logs of commits, runs in the order of the keys' hashes, and a manifest.
+//! A data directory: logs of commits, runs that are ordered by [`Rank`], and a manifest.
 //!
 //! ```text
 //! commit ──► log          memory ──► young run ──► fewer young runs ──► base run
@@ -26,6 +26,7 @@ mod merged;
 mod merging;
 mod output;
 mod policy;
+mod rank;
 mod ring;
 #[cfg(test)]
 pub(crate) mod simulation;
@@ -45,4 +46,5 @@ pub(crate) use manifest::Identity;
 pub(crate) use merging::Merge;
 pub(crate) use output::{Output, Written};
 pub(crate) use policy::{Load, Pace, Sizes};
+pub(crate) use rank::{LANES, Rank};
 pub(crate) use ring::Ring;

@@ -4,9 +4,9 @@ use super::Directory;
 use super::entry::{Entries, Entry};
 use super::file::{Fresh, Name};
 use super::frame::Writer;
+use super::rank::Rank;
 use super::slice::{Draft, Slice};
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use std::sync::Arc;
 
 /// Slices whose contents are durable. Their files go, unless they enter the manifest.
@@ -32,26 +32,26 @@ impl<'a> Output<'a> {
         Self { directory, is_young, slice_len, draft: None, written: Written::default(), done: 0 }
     }
 
-    /// Whether it has `len` bytes, and may end before `hash`.
+    /// Whether it has `len` bytes, and may end before `rank`.
     #[inline(always)]
-    pub fn has(&self, len: u64, hash: Hash) -> bool {
+    pub fn has(&self, len: u64, rank: Rank) -> bool {
         self.draft
             .as_ref()
-            .is_some_and(|draft| self.done + draft.frames.position() >= len && draft.last != hash)
+            .is_some_and(|draft| self.done + draft.frames.position() >= len && draft.last != rank)
     }
 
     #[inline(always)]
-    pub fn add(&mut self, hash: Hash, entry: Entry<'_>) -> Result<()> {
-        if self.draft.is_none() || self.has(self.done + self.slice_len, hash) {
-            self.begin_slice(hash)?;
+    pub fn add(&mut self, rank: Rank, entry: Entry<'_>) -> Result<()> {
+        if self.draft.is_none() || self.has(self.done + self.slice_len, rank) {
+            self.begin_slice(rank)?;
         }
-        self.draft.as_mut().expect("one was begun").add(hash, entry)
+        self.draft.as_mut().expect("one was begun").add(rank, entry)
     }
 
     /// Adds the current entry of `source`, whatever its length.
     #[inline(always)]
-    pub(super) fn copy(&mut self, hash: Hash, source: &mut Entries) -> Result<()> {
-        self.add(hash, source.entry())?;
+    pub(super) fn copy(&mut self, rank: Rank, source: &mut Entries) -> Result<()> {
+        self.add(rank, source.entry())?;
         while let Some(piece) = source.piece()? {
             self.draft.as_mut().expect("it has the entry").frames.pieces(piece)?;
         }
@@ -59,7 +59,7 @@ impl<'a> Output<'a> {
     }
 
     #[inline(never)]
-    fn begin_slice(&mut self, first: Hash) -> Result<()> {
+    fn begin_slice(&mut self, first: Rank) -> Result<()> {
         self.end_slice()?;
         let (fresh, file) = self.directory.create(Name::Slice)?;
         self.written.files.push(fresh);

@@ -6,9 +6,9 @@ use std::time::Duration;
 /// With this many runs, writers wait for merges.
 const MAX_RUNS: usize = 48;
 /// Young runs are merged into the base once they have this share of it,
-const YOUNG: f64 = 0.25;
+const YOUNG: f64 = 0.2;
 /// and writers wait from this share on.
-const MAX_YOUNG: f64 = 0.4;
+const MAX_YOUNG: f64 = 0.26;
 /// Space is won back once the files have this many times the live data,
 const BLOATED: f64 = 1.8;
 /// and writers wait at this many. The rest up to three is for what is being written.
@@ -123,7 +123,7 @@ impl Sizes {
         let garbage = runs.data.saturating_sub(load.live);
         let is_busy = load.progress.is_some() || usage.leaving > 0;
         let reclaimable = 2 * logs + garbage + usage.leaving;
-        let is_worthwhile = reclaimable >= spare / 2;
+        let is_worthwhile = reclaimable > spare / 2;
         let is_short = is_worthwhile && (room < spare as i64 || load.is_pressed);
         let is_wasteful = is_short || own > times(load.live, BLOATED) + 6 * self.unit;
 
@@ -134,7 +134,7 @@ impl Sizes {
         let (flush, merge_all) = match load.generation {
             None => (is_wasteful || logs > times(runs.bytes, BLOATED - 1.0) + 8 * self.unit, false),
             Some(open) => {
-                let most_young = times(base, MAX_YOUNG) + 6 * self.generation + self.unit;
+                let most_young = times(base, MAX_YOUNG) + 4 * self.generation;
                 let lags = runs.runs >= MAX_RUNS
                     || runs.young > most_young
                     || runs.filters > self.memory / 5;

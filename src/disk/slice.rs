@@ -1,10 +1,10 @@
-//! A slice: one file of a run, with the entries of a range of hashes. It never changes.
+//! A slice: one file of a run, with the entries of a range of ranks. It never changes.
 //!
 //! ```text
 //! | blocks and pieces | summary | fences | parts of the filter | its buckets | zeroes to a page |
 //! ```
 //!
-//! A fence is the high half of a hash and the place of the block that starts with it. All hashes
+//! A fence is the high half of a rank and the place of the block that starts with it. All ranks
 //! with the same high half lie between the same two fences, so a lookup reads one short range.
 
 use super::entry::{Entries, Entry};
@@ -12,8 +12,8 @@ use super::file::{File, Name, Place};
 use super::filter::{self, Filter};
 use super::folder::Mode;
 use super::frame::{Kind, Reader, Writer, bytes_of};
+use super::rank::Rank;
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use nibble_layout::record::Expiry;
 use std::sync::Arc;
 
@@ -56,8 +56,8 @@ impl Sums {
 pub(super) struct Slice {
     pub label: Label,
     pub file: Arc<File>,
-    pub first: Hash,
-    pub last: Hash,
+    pub first: Rank,
+    pub last: Rank,
     pub sums: Sums,
     fences: Vec<u64>,
     /// A slice of a base run has none.
@@ -86,7 +86,7 @@ impl Slice {
         }
         let (sums, filter) =
             (Sums { entries, tombstones, payload, largest }, (parts > 0).then_some(filter));
-        Ok(Self { label, file, first: Hash(first), last: Hash(last), sums, fences, filter })
+        Ok(Self { label, file, first: Rank(first), last: Rank(last), sums, fences, filter })
     }
 
     pub fn fence_memory(&self) -> u64 {
@@ -98,14 +98,14 @@ impl Slice {
     }
 
     #[inline]
-    pub fn may_hold(&self, hash: Hash) -> bool {
-        (self.first..=self.last).contains(&hash)
-            && self.filter.as_ref().is_none_or(|filter| filter.may_hold(hash))
+    pub fn may_hold(&self, rank: Rank) -> bool {
+        (self.first..=self.last).contains(&rank)
+            && self.filter.as_ref().is_none_or(|filter| filter.may_hold(rank))
     }
 
-    /// The last fence that is not above `hash`, or else the first.
-    pub fn fence_of(&self, hash: Hash) -> usize {
-        self.fences.partition_point(|fence| fence >> 32 <= hash.0 >> 32).saturating_sub(1)
+    /// The last fence that is not above `rank`, or else the first.
+    pub fn fence_of(&self, rank: Rank) -> usize {
+        self.fences.partition_point(|fence| fence >> 32 <= rank.0 >> 32).saturating_sub(1)
     }
 
     /// The entries from one fence to another, or to the end if there is no such.
@@ -119,9 +119,9 @@ impl Slice {
         )
     }
 
-    /// The entries among which those with `hash` are.
-    pub fn around(&self, hash: Hash) -> Entries {
-        let fence = self.fence_of(hash);
+    /// The entries among which those with `rank` are.
+    pub fn around(&self, rank: Rank) -> Entries {
+        let fence = self.fence_of(rank);
         self.between(fence..fence + 1, LOOKUP)
     }
 }
@@ -129,8 +129,8 @@ impl Slice {
 /// A slice that is being written.
 pub(super) struct Draft {
     pub frames: Writer,
-    first: Hash,
-    pub last: Hash,
+    first: Rank,
+    pub last: Rank,
     sums: Sums,
     fences: Vec<u64>,
     /// Where the next fence may stand.
@@ -139,7 +139,7 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub fn new(frames: Writer, first: Hash, is_young: bool) -> Self {
+    pub fn new(frames: Writer, first: Rank, is_young: bool) -> Self {
         let (sums, filter) = (Sums::default(), is_young.then(filter::Builder::default));
         Self {
             frames,
@@ -152,20 +152,20 @@ impl Draft {
         }
     }
 
-    /// Entries must come in order, and no new hash once the file has 4 GiB.
+    /// Entries must come in order, and no new rank once the file has 4 GiB.
     #[inline(always)]
-    pub fn add(&mut self, hash: Hash, entry: Entry<'_>) -> Result<()> {
-        assert!(hash >= self.last, "entries come in the order of their hashes");
-        if self.frames.position() >= self.fence_at && hash.0 >> 32 != self.last.0 >> 32 {
+    pub fn add(&mut self, rank: Rank, entry: Entry<'_>) -> Result<()> {
+        assert!(rank >= self.last, "entries come in the order of their ranks");
+        if self.frames.position() >= self.fence_at && rank.0 >> 32 != self.last.0 >> 32 {
             self.frames.end(Kind::Block)?;
             let place = u32::try_from(self.frames.position()).expect("a slice ends before that");
-            self.fences.push(hash.0 >> 32 << 32 | u64::from(place));
+            self.fences.push(rank.0 >> 32 << 32 | u64::from(place));
             self.fence_at = u64::from(place) + BLOCK;
         }
         if let Some(filter) =
-            self.filter.as_mut().filter(|_| hash != self.last || self.sums.entries == 0)
+            self.filter.as_mut().filter(|_| rank != self.last || self.sums.entries == 0)
         {
-            filter.add(hash);
+            filter.add(rank);
         }
         let (tombstones, largest) = ((entry.meta.expiry == Expiry::GONE).into(), entry.len as u64);
         self.sums.add(Sums {
@@ -174,7 +174,7 @@ impl Draft {
             payload: entry.key.len() as u64 + largest,
             largest,
         });
-        self.last = hash;
+        self.last = rank;
         self.frames.entry(entry)
     }
 

@@ -322,7 +322,16 @@ impl Engine {
             return Ok(());
         }
         let can_do_without = || self.load() < WAIT_LOAD || self.final_rows() <= rows;
-        if self.grow_if_worthwhile(rows) || can_do_without() && displace(DEEP) {
+        let has_crowd = self.has_crowd(hash);
+        if self.grow_if_worthwhile(rows)
+            || has_crowd && self.spill_beside(hash, 0)
+            || can_do_without() && displace(DEEP)
+        {
+            return Ok(());
+        }
+        if (self.is_partial() && self.load() < GROW_LOAD && rows > 8 || self.is_sparse(0))
+            && self.force_spill(hash)?
+        {
             return Ok(());
         }
         if self.is_sparse(0) {
@@ -345,7 +354,12 @@ impl Engine {
         let partition = self.image().index().partition_of(hash);
         let lagged =
             self.rows_of(partition) < self.rows() && self.spread(partition).ok_or(Halt::Busy)?;
-        if !lagged && self.is_sparse(count) {
+        let is_local = self.is_partial()
+            && self.load() + (count as f64 / self.index_slots() as f64) < SHRUNK_LOAD
+            && self.rows() > 8;
+        if !lagged && (is_local || self.is_sparse(count)) && self.force_spill(hash)? {
+            return Ok(());
+        } else if !lagged && self.is_sparse(count) {
             return Err(colliding());
         } else if !lagged {
             self.grow_or_wait(self.rows(), progress)?;
@@ -362,9 +376,11 @@ impl Engine {
         Ok(())
     }
 
-    /// Only keys made to collide crowd a large index that is mostly empty, with `more` keys too.
+    /// Only keys made to collide crowd an index that is mostly empty, with `more` keys too, and that
+    /// is large enough for a full store. A smaller one is crowded by keys in the order of a scan too.
     pub(super) fn is_sparse(&self, more: usize) -> bool {
-        self.load() + more as f64 / (self.index_slots() as f64) < 0.25 && self.rows() > 64
+        self.load() + more as f64 / (self.index_slots() as f64) < 0.25
+            && self.rows() > self.final_rows().max(64)
     }
 
     fn grow_or_wait(&self, seen: usize, progress: &mut Progress) -> Result<(), Halt> {

@@ -30,6 +30,8 @@ pub(super) struct Keeper {
     hand: Hand,
     /// Until when no record is evicted, because too many are dirty.
     respite: Option<Instant>,
+    /// Whether the last survey has ruled out evicting.
+    has_waited: bool,
 }
 
 /// Wins back the reserve of a full pool that crashed while that was in use.
@@ -68,6 +70,7 @@ impl Keeper {
             starved: None,
             round: 0,
             respite: None,
+            has_waited: false,
         })
     }
 
@@ -157,6 +160,7 @@ impl Log for Keeper {
         self.respite.take_if(|until| Instant::now() >= *until);
         let must_wait =
             tiered.is_some_and(|durable| self.respite.is_some() || durable.tier.permit().is_none());
+        self.has_waited = must_wait;
         if must_wait && demand >= Demand::Low {
             tiered.map(|durable| durable.make_clean());
         }
@@ -280,10 +284,16 @@ impl Log for Keeper {
         if !closed && demand == Demand::Starved {
             // A writer is refused only once all that could leave memory has.
             let is_tiered = |durable: &&Durable| !durable.discards && !self.engine.is_closing();
-            if !logs.durable.as_deref().filter(is_tiered).is_some_and(Durable::make_clean) {
-                logs.budget.report_spent(self.socket.0, self.round);
-            } else if let Some(until) = self.respite {
-                std::thread::sleep(until.saturating_duration_since(Instant::now()));
+            let durable = logs.durable.as_deref().filter(is_tiered);
+            let has_hope = durable.is_some_and(|durable| {
+                durable.make_clean() || self.has_waited && durable.can_flush()
+            });
+            if !has_hope {
+                self.logs().budget.report_spent(self.socket.0, self.round);
+            } else if let Some(until) = self.respite.or((self.has_waited).then(Instant::now)) {
+                std::thread::sleep(
+                    until.saturating_duration_since(Instant::now()).max(RESPITE / 10),
+                );
                 return true;
             }
         }

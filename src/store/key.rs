@@ -133,7 +133,8 @@ impl Key for Direct<'_, '_, '_> {
     fn put(&mut self, value: &[u8], meta: Meta) -> Result<(), Stall> {
         self.may_write()?;
         if meta.expiry.has_passed() {
-            self.entry.delete(self.attempt.head)
+            let may_be_there = self.entry.record().is_some() || self.entry.is_unknown();
+            if may_be_there { self.entry.delete(self.attempt.head) } else { Ok(()) }
         } else if value.len() <= self.attempt.logs.plan.inline_max
             || std::ptr::eq(value, self.given)
         {

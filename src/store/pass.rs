@@ -180,8 +180,10 @@ impl Hand {
                 || matches!(treatment, Treatment::EvictAll | Treatment::EvictExtent),
         );
         match treatment {
-            // The flush that makes it clean removes it.
-            Treatment::Sweep | Treatment::EvictExtent => Ok(()),
+            Treatment::Sweep | Treatment::EvictExtent => {
+                entry.sweep_later();
+                Ok(())
+            }
             _ => entry.lay_tombstone(survivors),
         }
     }

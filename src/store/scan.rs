@@ -1,8 +1,10 @@
-//! Scanning. A cursor is a hash, so it means the same however the index grows or moves its entries.
+//! Scanning. A cursor is a hash, or with a data directory a rank. So it means the same however the
+//! index grows or moves its entries, and whichever keys are in memory.
 
 use super::Engine;
 use super::durable::Filter;
 use super::space::{Halt, Progress};
+use crate::disk::{LANES, Rank};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::Record;
 use nibble_layout::sync::Backoff;
@@ -13,16 +15,18 @@ use std::sync::atomic::Ordering::SeqCst;
 const PAGE_BYTES: usize = 8 << 10;
 /// or after this many buckets.
 const PAGE_HOMES: usize = 512;
+/// With a data directory, a walk does not stop within a stretch before this many bytes.
+const LEAST_BYTES: usize = 1 << 10;
 
 impl Engine {
-    /// The next keys that start with `prefix`, in the order of their hashes.
+    /// The next keys that start with `prefix`, in the order of their positions.
     pub fn scan(
         &self,
         cursor: Cursor,
         prefix: &[u8],
         progress: &mut Progress,
     ) -> Result<Page, Halt> {
-        let (mut page, mut bytes, from) = (Page::default(), 0, Hash(cursor.into()));
+        let (mut page, mut bytes, from) = (Page::default(), 0, cursor.into());
         let visit = |key: &[u8]| {
             if key.starts_with(prefix) {
                 bytes += 4 + key.len();
@@ -49,7 +53,7 @@ impl Engine {
                 listing.next
             }
         };
-        page.next = next.map(|next| next.0.into());
+        page.next = next.map(Cursor::from);
         Ok(page)
     }
 
@@ -60,24 +64,47 @@ impl Engine {
         (before % 2 == 0).then(look).filter(|_| cold() == before)
     }
 
-    /// Visits the keys in memory in the order of their hashes, until `visit` returns false or
-    /// `most_homes` buckets are done.
-    /// Returns where to go on. The caller must not be pinned, and `visit` must not wait.
-    pub fn walk(
-        &self,
-        from: Hash,
-        most_homes: usize,
-        mut visit: impl FnMut(&[u8]) -> bool,
-    ) -> Option<Hash> {
-        self.walk_records(from, most_homes, |_, key, is_live| !is_live || visit(key))
+    /// Where a key with `hash` comes in a scan.
+    pub fn position_of(&self, hash: Hash) -> u64 {
+        if self.logs.durable.is_some() { Rank::of(hash).0 } else { hash.0 }
     }
 
-    /// The same with the keys that have a record and are not live.
-    pub(super) fn walk_records(
+    /// Visits the keys in memory in the order of their positions, until `visit` returns false or
+    /// about `most_homes` buckets are done. Returns where to go on. The caller must not be pinned,
+    /// and `visit` must not wait.
+    pub fn walk(
+        &self,
+        from: u64,
+        most_homes: usize,
+        mut visit: impl FnMut(&[u8]) -> bool,
+    ) -> Option<u64> {
+        if self.logs.durable.is_none() {
+            return self.walk_hashes(Hash(from), most_homes, visit).map(|next| next.0);
+        }
+        // A stretch costs the same however few of its keys are taken, so more are than were asked for.
+        let next = self.with_stretch(
+            Rank(from),
+            (most_homes as u64 / LANES).clamp(1, 4),
+            |keys, until| {
+                let (mut wants_more, mut last, mut bytes) = (true, None, 0);
+                for &(rank, key, _) in keys.iter().filter(|(.., is_live)| *is_live) {
+                    if !wants_more && bytes >= LEAST_BYTES && last != Some(rank) {
+                        return Some(rank);
+                    }
+                    (last, wants_more, bytes) =
+                        (Some(rank), visit(key) && wants_more, bytes + 4 + key.len());
+                }
+                until
+            },
+        );
+        next.map(|next| next.0)
+    }
+
+    fn walk_hashes(
         &self,
         mut from: Hash,
         most_homes: usize,
-        mut visit: impl FnMut(Hash, &[u8], bool) -> bool,
+        mut visit: impl FnMut(&[u8]) -> bool,
     ) -> Option<Hash> {
         let (image, log, index) = (self.image(), self.image().log(), self.image().index());
         let (mut backoff, mut records, mut keys) = (Backoff::default(), Vec::new(), Vec::new());
@@ -104,20 +131,18 @@ impl Engine {
                 let record = Record::read(log, at).expect("an entry points to a record");
                 // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
                 let key = unsafe { log.slice(record.key().0, record.key().1) };
-                keys.push((
-                    image.hash(key),
-                    key,
-                    record.expiry(log).is_some_and(|expiry| !expiry.has_passed()),
-                ));
+                if record.expiry(log).is_some_and(|expiry| !expiry.has_passed()) {
+                    keys.push((image.hash(key), key));
+                }
             }
             drop(lock);
-            keys.sort_unstable_by_key(|&(hash, ..)| hash);
+            keys.sort_unstable_by_key(|&(hash, _)| hash);
             let mut last = None;
-            for (hash, key, is_live) in keys.drain(..).filter(|&(hash, ..)| hash >= from) {
+            for (hash, key) in keys.drain(..).filter(|&(hash, _)| hash >= from) {
                 if !wants_more && last != Some(hash) {
                     return Some(hash);
                 }
-                (last, wants_more) = (Some(hash), visit(hash, key, is_live) && wants_more);
+                (last, wants_more) = (Some(hash), visit(key) && wants_more);
             }
             from = next?;
         }

@@ -86,12 +86,18 @@ impl<'a> Session<'a> {
     /// Tries to read a staged key without its lock, as [`nibble_layout::image::Image::append_value`].
     #[inline(always)]
     pub fn try_read(
-        &self,
+        &mut self,
         (nth, key): (usize, &[u8]),
         out: &mut Vec<u8>,
         front: impl FnOnce(Hit, &mut Vec<u8>) -> bool,
     ) -> Found {
-        self.engine.image().append_value((self.staged.sightings[nth].hash(), key), out, front)
+        let found =
+            self.engine.image().append_value((self.staged.sightings[nth].hash(), key), out, front);
+        if found != Found::Busy && self.awaits_disk() {
+            // The command had waited for this key.
+            self.caller.progress.finish(false);
+        }
+        found
     }
 
     /// Tries the shortest way to put a staged key, with no expiry and no flags.

@@ -10,7 +10,6 @@ use super::key::{Key, within};
 use super::log::Pin;
 use super::ops::Splice;
 use super::space::Claim;
-use nibble_layout::hash::Hash;
 use nibble_layout::limits;
 use nibble_layout::record::{Expiry, Meta};
 use std::borrow::Cow;
@@ -169,8 +168,9 @@ impl<'h, 'r> Transaction<'h, 'r> {
         Ok(others + self.cells.iter().filter(|cell| cell.body.bytes().is_some()).count() as u64)
     }
 
-    /// Visits each key that is present.
-    pub fn for_each(&self, mut visit: impl FnMut(Hash, &[u8])) -> Result<(), Stall> {
+    /// Visits each key that is present, with its position in a scan.
+    pub fn for_each(&self, mut visit: impl FnMut(u64, &[u8])) -> Result<(), Stall> {
+        let mut visit = |hash, key: &[u8]| visit(self.engine.position_of(hash), key);
         (0..self.cells.len()).for_each(|nth| _ = self.known(nth));
         self.check_cold()?;
         let present = (0..self.cells.len()).filter(|&nth| self.cells[nth].body.bytes().is_some());

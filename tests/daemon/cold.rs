@@ -86,15 +86,15 @@ fn a_cold_read_holds_up_no_other_client_and_no_put() {
                     && client.put("c", "blind").is_ok()
             );
             assert!(
-                resp.run("SET d blind EX 100").starts_with("OK")
-                    && resp.run("MSET e blind f blind").starts_with("OK")
+                resp.run("SET d blind EX 100").starts_with("+OK")
+                    && resp.run("MSET e blind f blind").starts_with("+OK")
             );
             assert_eq!(doors.memcached().ask("set g 0 0 1\r\n1"), "STORED");
         }
         assert_eq!(progress.load(SeqCst), 0);
         drop(stopped);
     });
-    assert_eq!([(); 3].map(|()| waiting.reply().bytes().to_vec()), [&b"b"[..], b"OK", b"after"]);
+    assert_eq!([(); 3].map(|()| waiting.reply().bytes().to_vec()), [&b"b"[..], b"+OK", b"after"]);
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn each_way_in_gives_the_same_answers_for_cold_keys() {
     client.put_many((0..20).map(|nth| (format!("k{nth}"), nth.to_string()))).unwrap();
     client.put_with_ttl("view", value(1, 100_000), Duration::from_secs(1000)).unwrap();
     assert_eq!(memcached.ask("set flagged 7 0 1\r\n1"), "STORED");
-    assert!(resp.run("WATCH k0 absent").starts_with("OK"));
+    assert!(resp.run("WATCH k0 absent").starts_with("+OK"));
     push_out(&client);
 
     let lookups = stat(&client, "cold_lookups");
@@ -163,12 +163,18 @@ fn each_way_in_gives_the_same_answers_for_cold_keys() {
             && dump.stdout.iter().filter(|&&byte| byte == b'\n').count() == 30_023
     );
 
+    // The keys of a page lie side by side on the disk, and yet fit in the index together.
+    let page = resp.run("SCAN 0 COUNT 1000 MATCH ballast*").list().remove(1).list();
+    let page =
+        Vec::from_iter([&b"EXISTS"[..]].into_iter().chain(page.iter().map(|key| key.bytes())));
+    assert!(page.len() > 990 && resp.call(&page).number() == page.len() as i64 - 1);
+
     let names = Vec::from_iter(
         ["MGET".into()].into_iter().chain((0..30_000).map(|nth| format!("ballast {nth}"))),
     );
-    assert!(resp.call(&names).starts_with("OOM") && resp.call(&names[..1000]).list().len() == 999);
+    assert!(resp.call(&names).starts_with("-OOM") && resp.call(&names[..1000]).list().len() == 999);
     assert!(
-        resp.run("FLUSHALL").starts_with("OK")
+        resp.run("FLUSHALL").starts_with("+OK")
             && client.get("k12") == Ok(None)
             && client.count() == Ok(0)
     );

@@ -182,7 +182,7 @@ fn redis_and_memcached_clients_can_wait_for_the_disk() {
                 || client.durable_commit() == Ok(before) && stat(&client, "appended_bytes") < 1000
         );
         assert!(
-            !resp.run(save).starts_with("ERR") && resp.run("LASTSAVE").number() > 1_700_000_000
+            !resp.run(save).starts_with("-ERR") && resp.run("LASTSAVE").number() > 1_700_000_000
         );
         if save == "BGSAVE" {
             eventually("it is committed", || client.durable_commit() != Ok(before));
@@ -197,15 +197,15 @@ fn redis_and_memcached_clients_can_wait_for_the_disk() {
             Some((7, save.into()))
         );
         assert!(
-            resp.run("MULTI").starts_with("OK")
-                && resp.run("SAVE").starts_with("ERR Command not allowed")
+            resp.run("MULTI").starts_with("+OK")
+                && resp.run("SAVE").starts_with("-ERR Command not allowed")
         );
     }
     assert!(
         Doors::start(&[])
             .resp()
             .run("SAVE")
-            .starts_with("ERR the store keeps its data in memory alone")
+            .starts_with("-ERR the store keeps its data in memory alone")
     );
 }
 

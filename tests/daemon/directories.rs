@@ -16,7 +16,7 @@ fn try_contents(client: &Client) -> nibble_client::Result<Contents> {
 #[test]
 fn damage_to_any_one_file_is_named_or_harmless_and_nothing_is_removed() {
     let original = Directory::new();
-    let mut daemon = original.serve(&["--memory=24MiB", "--tuning=disk_unit=16384"]);
+    let mut daemon = original.serve(&["--memory=24MiB", "--tuning=disk_unit=8192"]);
     let client = daemon.client();
     for round in 0..3u64 {
         eventually("the last log is flushed", || {

@@ -165,7 +165,7 @@ fn histories_are_linearizable_while_keys_leave_memory_and_come_back() {
     let daemon = directory.serve(&[
         "--memory=32MiB",
         "--workers=2",
-        &format!("--tuning={TINY},disk_unit=16384,data_bytes=400000"),
+        &format!("--tuning={TINY},disk_unit=16384,data_bytes=900000"),
     ]);
     check_histories(&daemon);
     assert!(

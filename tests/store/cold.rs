@@ -198,3 +198,19 @@ fn values_of_most_of_the_memory_come_and_go() {
     let error = Store::open(options(20 << 20, "").data_dir(&directory.path)).unwrap_err();
     assert!(error.to_string().contains("raise --memory"), "{error}");
 }
+
+#[test]
+fn keys_are_read_rewritten_and_deleted_in_the_order_of_a_scan() {
+    let directory = Directory::new();
+    let store = open(&directory, 1 << 20, "segment=8192,columns=7,disk_unit=65536");
+    load(&store, 0..300_000);
+    let slots = stat(&store, "index_slots");
+    for (nth, name) in store.scan("").map(Result::unwrap).take(100_000).enumerate() {
+        match nth / 20_000 % 3 {
+            0 => assert_eq!(store.get(&name), Ok(Some(value(seed_of(&name), 100)))),
+            1 => store.put(&name, value(1, 100)).unwrap(),
+            _ => assert_eq!(store.delete(&name), Ok(true)),
+        }
+    }
+    assert!(store.count() == Ok(280_000) && stat(&store, "index_slots") < 2 * slots);
+}

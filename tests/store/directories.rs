@@ -93,11 +93,12 @@ fn a_commit_writes_each_key_once_and_an_idle_store_writes_nothing() {
 fn peak(directory: &Directory, work: impl FnOnce()) -> u64 {
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let pause = || std::thread::sleep(Duration::from_micros(500));
         let watcher = scope.spawn(|| {
-            std::iter::repeat_with(|| (pause(), directory.bytes()).1)
-                .take_while(|_| !is_done.load(Relaxed))
-                .max()
+            std::iter::repeat_with(|| {
+                (std::thread::sleep(Duration::from_micros(500)), directory.bytes()).1
+            })
+            .take_while(|_| !is_done.load(Relaxed))
+            .max()
         });
         let worked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
         is_done.store(true, Relaxed);
@@ -275,11 +276,11 @@ fn write_fixture(hash: HashKind, folder: &Path) {
 fn directories_of_format_1_open_whole() {
     let model = Store::open(options(32 << 20, "")).unwrap();
     (1..=3).for_each(|round| write_round(&model, round));
+    let was_there = Path::new(FIXTURE).exists();
     for (hash, name) in [(HashKind::Fast, "fast"), (HashKind::Sip, "sip")] {
         let fixture = Path::new(FIXTURE).join(name);
         if !fixture.exists() {
             write_fixture(hash, &fixture);
-            panic!("a fixture was missing, and has been written");
         }
         let directory = Directory::copy_of(&fixture);
         let kinds = Vec::from_iter(
@@ -308,4 +309,5 @@ fn directories_of_format_1_open_whole() {
             "{error}"
         );
     }
+    assert!(was_there, "the fixtures were missing, and have been written");
 }

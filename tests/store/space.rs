@@ -128,3 +128,20 @@ fn a_cache_takes_every_write_and_keeps_what_is_read() {
         store.put("large", vec![0; 3 << 20]).unwrap();
     }
 }
+
+#[test]
+fn keys_go_back_into_an_emptied_store_in_the_order_of_its_scan() {
+    let directory = crate::support::directory::Directory::new();
+    let with_directory = crate::options(24 << 20, "").data_dir(&directory.path);
+    for store in [open(128 << 20, ""), nibble_store::Store::open(with_directory).unwrap()] {
+        store.put_many((0..500_000).map(|nth| (key(nth), [0; 100]))).unwrap();
+        let (keys, slots): (Vec<_>, _) =
+            (store.scan("").map(Result::unwrap).collect(), stat(&store, "index_slots"));
+        store.clear().unwrap();
+        crate::support::daemon::eventually("the index shrinks", || {
+            stat(&store, "index_slots") < slots / 10
+        });
+        store.put_many(keys.iter().map(|key| (key, [0; 100]))).unwrap();
+        assert_eq!(store.count(), Ok(500_000));
+    }
+}

@@ -42,12 +42,6 @@ impl<'a> Home<'a> {
         self.column.bucket(self.column.away_row(self.row, class))
     }
 
-    /// Loads the bucket's cache line.
-    #[inline(always)]
-    pub fn touch(&self) {
-        self.bucket.touch();
-    }
-
     /// The other bucket, if the key may lie there or an insert would need it, and else the home.
     #[inline(always)]
     pub fn next_bucket(&self) -> &'a Bucket {
@@ -101,6 +95,15 @@ impl<'a> Home<'a> {
     #[inline(always)]
     pub fn glance(&self, visit: impl FnMut(Offset)) {
         self.for_each(self.bucket.word(Ordering::Acquire), visit);
+    }
+
+    /// Visits what lies in the two buckets that the key may use. Nothing of it is validated.
+    pub fn glance_beside(&self, mut visit: impl FnMut(Offset)) {
+        for bucket in [self.bucket, self.away_bucket(self.tag.class())] {
+            (0..SLOTS)
+                .filter(|&slot| bucket.tag(slot) != Tag::EMPTY)
+                .for_each(|slot| visit(self.column.offset(bucket, slot)));
+        }
     }
 
     #[inline(always)]

@@ -91,7 +91,10 @@ impl Partition {
 
     pub(super) fn thaw(&self, rows: usize) {
         assert!((2..=MAX_ROWS).contains(&rows));
-        let count = (self.0.load(Relaxed) & !(COUNT - 1)).wrapping_add(COUNT);
+        let old = self.0.load(Relaxed);
+        // A freeze that has changed nothing is not counted, so that clients cannot wear out `Order`.
+        let is_same = old & REWRITING == 0 && State(old).rows() == rows;
+        let count = (old & !(COUNT - 1)).wrapping_add(if is_same { 0 } else { COUNT });
         self.0.store(count | rows as u64, Release);
     }
 }

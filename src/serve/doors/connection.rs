@@ -146,7 +146,7 @@ impl Connection {
         if self.alarm.rung.load(SeqCst) {
             self.alarm.rung.store(false, SeqCst);
         }
-        if let Some(turn) = self.await_commit(setting) {
+        if let Some(turn) = self.await_commit(setting, now) {
             return turn;
         }
         if let Some(closed) = self.closing {
@@ -156,7 +156,7 @@ impl Connection {
         self.receive(setting, now);
         let mut next = self.conversation.run(setting);
         self.awaited = setting.engine.take_last_commit().filter(|_| setting.engine.is_sync());
-        if let Some(turn) = self.await_commit(setting) {
+        if let Some(turn) = self.await_commit(setting, now) {
             if let Next::Close(reason) = next {
                 self.closing = Some(Turn::Closed(reason));
             }
@@ -211,9 +211,13 @@ impl Connection {
 
     /// What to do while the replies wait for a commit. If that fails, they can never be sent.
     #[inline]
-    fn await_commit(&mut self, setting: Setting<'_>) -> Option<Turn> {
+    fn await_commit(&mut self, setting: Setting<'_>, now: Instant) -> Option<Turn> {
         match setting.engine.await_commit(self.awaited?, &self.conversation.caller.progress) {
-            Ok(()) => self.awaited = None,
+            Ok(()) => {
+                // At once, since the next commands may have to wait again.
+                self.awaited = None;
+                self.send(setting, now);
+            }
             Err(Halt::Failed(_)) => {
                 return Some(Turn::Closed(Some("its write could not be committed")));
             }

@@ -7,7 +7,7 @@ use nibble_layout::record::Meta;
 use nibble_layout::stages::GROUP;
 
 /// It is full with this many bytes.
-const HEAVY: usize = 64 << 10;
+const FULL: usize = 64 << 10;
 
 struct Item {
     hash: Hash,
@@ -45,20 +45,14 @@ impl Basket {
 
     #[inline(always)]
     pub fn is_full(&self) -> bool {
-        self.is_heavy() || self.items.len() >= GROUP
+        self.bytes.len() + self.pinned >= FULL || self.items.len() >= GROUP
     }
 
-    #[inline(always)]
-    pub fn is_heavy(&self) -> bool {
-        self.bytes.len() + self.pinned >= HEAVY
-    }
-
-    /// Puts the entries from `first` on in the order that runs have.
+    /// Puts the entries from `first` on, which have one hash, in the order of their keys.
     #[inline(always)]
     pub fn sort_from(&mut self, first: usize) {
         let key = |item: &Item| &self.bytes[item.places[0]..item.places[1]];
-        self.items[first..]
-            .sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| key(a).cmp(key(b))));
+        self.items[first..].sort_unstable_by(|a, b| key(a).cmp(key(b)));
     }
 
     #[inline(always)]

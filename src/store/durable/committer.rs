@@ -5,11 +5,10 @@ use super::cut::Cut;
 use super::flusher::Flush;
 use super::notebook::Sheet;
 use super::{Durable, Loan};
-use crate::disk::{Log, Pace};
+use crate::disk::{Log, Pace, Rank};
 use crate::store::Engine;
 use crate::store::counters::Count;
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -23,14 +22,14 @@ const TRACK_FROM: f64 = 0.6;
 const TRACK_UNTIL: f64 = 0.45;
 /// unless memory was short within this long.
 const RESPITE: Duration = Duration::from_secs(10);
-/// A key counts for this many bytes of its generation at least, which bounds the list of hashes.
+/// A key counts for this many bytes of its generation at least, which bounds the list of ranks.
 pub(super) const KEY_WEIGHT: u64 = 96;
 
 /// What the open generation has written.
 #[derive(Default)]
 pub(super) struct Generation {
-    /// The hashes of its keys, if it is tracked. Some come more than once.
-    pub hashes: Vec<Hash>,
+    /// The ranks of its keys, if it is tracked. Some come more than once.
+    pub ranks: Vec<Rank>,
     pub bytes: u64,
     pub clears: bool,
     /// For a list that is longer than what was set aside for it.
@@ -39,7 +38,7 @@ pub(super) struct Generation {
 
 impl Generation {
     pub fn size(&self) -> u64 {
-        self.bytes.max(self.hashes.len() as u64 * KEY_WEIGHT)
+        self.bytes.max(self.ranks.len() as u64 * KEY_WEIGHT)
     }
 }
 
@@ -181,15 +180,15 @@ impl Committer {
     /// Returns false if the store has closed before the commit could be made.
     fn commit(&mut self, cut: &mut Cut, next: Option<bool>, is_roomy: bool) -> bool {
         let (start, engine) = (Instant::now(), self.engine.clone());
-        let (durable, Generation { hashes, clears, .. }) = (engine.durable(), &mut self.generation);
+        let (durable, Generation { ranks, clears, .. }) = (engine.durable(), &mut self.generation);
         let is_tracked = durable.ledger().generation.is_some();
         if cut.heading.clears {
-            (*hashes, *clears) = (Vec::new(), true);
+            (*ranks, *clears) = (Vec::new(), true);
         }
-        if is_tracked && hashes.capacity() - hashes.len() < cut.count {
-            hashes.reserve_exact(cut.count.max(hashes.len() / 4));
+        if is_tracked && ranks.capacity() - ranks.len() < cut.count {
+            ranks.reserve_exact(cut.count.max(ranks.len() / 4));
         }
-        cut.sift(&mut self.table, |hash| hashes.extend(is_tracked.then_some(hash)));
+        cut.sift(&mut self.table, |hash| ranks.extend(is_tracked.then_some(Rank::of(hash))));
         let is_awaited = is_roomy && next.is_none() && durable.commits.is_wanted();
         let is_made = self.persist(|this| {
             let appended = this.log.append(cut.heading, is_awaited, |writer| cut.write(writer));

@@ -20,6 +20,8 @@ pub(crate) struct Wait {
     /// How often it has had keys fetched, and whether the last time has fetched ahead too.
     pub(super) rounds: usize,
     pub(super) is_ahead: bool,
+    /// From which renewal of the pace on it may be refused for lack of room.
+    pub(super) renewal: Option<u64>,
     /// The commit that it waits for.
     pub(super) commit: Option<Commit>,
     /// The generation that its count must include, and when it asked.

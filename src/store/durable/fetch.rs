@@ -4,7 +4,7 @@
 
 use super::errand::{Errand, Fetch, Wait};
 use super::loader::{Loader, Purpose};
-use crate::disk::{Edition, Entry, Ring, Search, Sizes};
+use crate::disk::{Edition, Entry, Rank, Ring, Search, Sizes};
 use crate::store::Engine;
 use crate::store::space::{Halt, Progress};
 use nibble_layout::error::{Error, ErrorKind, Result};
@@ -47,7 +47,8 @@ pub(super) fn run(engine: &Engine, (mut ring, depth): (Option<Ring>, usize)) {
         fetches.retain(|fetch| fetch.errand.strong_count() > 0);
         let edition = engine.durable().directory.edition();
         let hashes = fetches.iter().map(|fetch| engine.image().hash(&fetch.key));
-        let mut searches: Vec<_> = hashes.map(|hash| Search::new(&edition, hash)).collect();
+        let mut searches: Vec<_> =
+            hashes.map(|hash| Search::new(&edition, Rank::of(hash))).collect();
         if let Some(ring) = &mut ring {
             ring.read(&mut searches);
         }
@@ -71,8 +72,8 @@ impl Engine {
         meters.lookups.fetch_add(1, Relaxed);
         meters.reads.fetch_add(search.reads, Relaxed);
         match found {
-            Some(mut entries) => loader.add(search.hash, &mut entries, Expiry::now())?,
-            None => loader.add_whole(search.hash, Entry::gone(key))?,
+            Some(mut entries) => loader.add(search.rank.hash(), &mut entries, Expiry::now())?,
+            None => loader.add_whole(search.rank.hash(), Entry::gone(key))?,
         }
         loader.finish().map(|()| std::mem::take(&mut loader.stale).is_empty())
     }
@@ -81,14 +82,14 @@ impl Engine {
     pub(super) fn fetch(&self, key: &[u8]) -> Result<()> {
         let once = |edition: &Edition| {
             let mut loader = Loader::new(self, Purpose::Promote { edition, is_asked: true });
-            self.promote(&mut loader, Search::new(edition, self.image().hash(key)), key)
+            self.promote(&mut loader, Search::new(edition, Rank::of(self.image().hash(key))), key)
         };
         while !once(&self.durable().directory.edition())? {}
         Ok(())
     }
 
     /// Whether the index seems to lack a key that could be on the disk.
-    pub fn seems_cold(&self, hash: Hash, key: &[u8]) -> bool {
+    fn seems_cold(&self, hash: Hash, key: &[u8]) -> bool {
         let (image, has_key) = (self.image(), |at| Record::with_key(self.image().log(), at, key));
         key.len() <= self.logs.plan.key_max
             && image.index().search(hash).is_some_and(|search| search.find(has_key).is_none())
@@ -101,6 +102,8 @@ impl Engine {
         keys: Vec<Box<[u8]>>,
         progress: &mut Progress,
     ) -> Result<(), Halt> {
+        // The fetcher may need the very memory that this would hold, or wait for.
+        progress.leave_queue();
         let (waker, is_alone) = (progress.waker(), progress.is_alone());
         let wait = Wait::of(progress);
         if let Some(errand) = &wait.errand {

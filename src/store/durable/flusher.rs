@@ -7,7 +7,7 @@ use super::basket::Basket;
 use super::committer::Generation;
 use super::ledger::{Chore, Known};
 use super::tally::Recount;
-use crate::disk::{Entry, Output, Written};
+use crate::disk::{Entry, Output, Rank, Written};
 use crate::store::Engine;
 use crate::store::entry::Entry as Locked;
 use crate::store::log::Pin;
@@ -21,8 +21,8 @@ use nibble_layout::sync::Backoff;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// How many homes a checkpoint fetches together, and how many keys a flush does.
-const HOMES: usize = 16;
+/// How many homes of each lane a checkpoint lists at a time, and how many keys are fetched together.
+const HOMES: u64 = 8;
 const KEYS: usize = 64;
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
@@ -48,11 +48,12 @@ pub(super) fn run(engine: &Engine) {
             std::thread::park();
             continue;
         };
-        let (mut from, mut pause) = (Hash(0), Duration::from_millis(1));
+        let (mut from, mut pause) = (Rank(0), Duration::from_millis(1));
         while let Err(error) = engine.flush(&mut flush, &mut from)
             && !engine.is_closing()
         {
-            durable.report(Chore::Flush, Err(&error), None);
+            // A checkpoint that is under way keeps the merger from its runs.
+            durable.report(Chore::Flush, Err(&error), flush.writes_all.then(|| from.fraction()));
             engine.logs.budget.wake_compactors();
             std::thread::park_timeout(pause);
             pause = (2 * pause).min(MAX_PAUSE);
@@ -62,7 +63,7 @@ pub(super) fn run(engine: &Engine) {
 
 impl Engine {
     /// A checkpoint that has failed goes on at `from`.
-    pub(super) fn flush(&self, flush: &mut Flush, from: &mut Hash) -> Result<()> {
+    pub(super) fn flush(&self, flush: &mut Flush, from: &mut Rank) -> Result<()> {
         let durable = self.durable();
         let tombstones = match flush.writes_all {
             true => self.checkpoint(flush, from).map(|()| Vec::new())?,
@@ -106,27 +107,27 @@ impl Engine {
         Ok((written, newest))
     }
 
-    /// Writes the keys of a generation as a young run. Returns the hashes of those that are absent.
-    fn write_generation(&self, flush: &mut Flush) -> Result<Vec<Hash>> {
-        let (durable, Generation { hashes, clears, .. }) = (self.durable(), &mut flush.written);
-        hashes.sort_unstable();
-        hashes.dedup();
+    /// Writes the keys of a generation as a young run. Returns the ranks of those that are absent.
+    fn write_generation(&self, flush: &mut Flush) -> Result<Vec<Rank>> {
+        let (durable, Generation { ranks, clears, .. }) = (self.durable(), &mut flush.written);
+        ranks.sort_unstable();
+        ranks.dedup();
         let mut output = Output::new(&durable.directory, true, self.pace().slice);
-        let mut recount = Recount::begin(self, hashes.len(), *clears);
+        let mut recount = Recount::begin(self, ranks.len(), *clears);
         let (mut basket, mut done, mut absent) =
-            (Basket::default(), 0, vec![0u64; hashes.len().div_ceil(64)]);
-        while done < hashes.len() {
+            (Basket::default(), 0, vec![0u64; ranks.len().div_ceil(64)]);
+        while done < ranks.len() {
             self.check_open()?;
             let (now, mut nth) = (Expiry::now(), done);
-            done += self.gather_keys(&hashes[done..hashes.len().min(done + KEYS)], &mut basket);
+            done += self.gather_keys(&ranks[done..ranks.len().min(done + KEYS)], &mut basket);
             for (hash, entry) in basket.iter() {
                 let entry = if entry.is_live(now) { entry } else { Entry::gone(entry.key) };
                 if !entry.is_live(now) {
-                    nth += hashes[nth..].iter().take_while(|&&other| other < hash).count();
+                    nth += ranks[nth..].iter().take_while(|&&other| other < Rank::of(hash)).count();
                     absent[nth / 64] |= 1 << (nth % 64);
                 }
-                output.add(hash, entry)?;
-                recount.add(hash, entry);
+                output.add(Rank::of(hash), entry)?;
+                recount.add(Rank::of(hash), entry);
             }
             basket.clear();
         }
@@ -134,47 +135,53 @@ impl Engine {
         durable.directory.add_run(written, *clears, newest, flush.first_log)?;
         recount.end(flush.number, flush.deleted);
         let mut is_absent = (0..).map(|nth| absent[nth / 64] >> (nth % 64) & 1 != 0);
-        hashes.retain(|_| is_absent.next() == Some(true));
-        hashes.shrink_to_fit();
-        Ok(std::mem::take(hashes))
+        ranks.retain(|_| is_absent.next() == Some(true));
+        ranks.shrink_to_fit();
+        Ok(std::mem::take(ranks))
     }
 
     /// Writes all keys as a base run, in steps that each replace a part of the old runs.
-    fn checkpoint(&self, flush: &Flush, from: &mut Hash) -> Result<()> {
-        let (durable, mut basket) = (self.durable(), Basket::default());
+    fn checkpoint(&self, flush: &Flush, from: &mut Rank) -> Result<()> {
+        let (durable, mut basket, mut ranks) = (self.durable(), Basket::default(), Vec::new());
         loop {
             let (pace, mut next) = (self.pace(), Some(*from));
             let mut output = Output::new(&durable.directory, false, pace.slice);
-            while let Some(hash) = next.filter(|&hash| !output.has(pace.stride, hash)) {
-                self.check_open()?;
-                next = self.gather_homes(hash, &mut basket);
-                let now = Expiry::now();
-                basket
-                    .iter()
-                    .filter(|(_, entry)| entry.is_live(now))
-                    .try_for_each(|(hash, entry)| output.add(hash, entry))?;
-                basket.clear();
+            'step: while let Some(start) = next {
+                next = self.ranks_from(start, HOMES, &mut ranks);
+                let mut rest = &ranks[..];
+                while let Some(&first) = rest.first() {
+                    if output.has(pace.stride, first) {
+                        next = Some(first);
+                        break 'step;
+                    }
+                    self.check_open()?;
+                    rest = &rest[self.gather_keys(&rest[..rest.len().min(KEYS)], &mut basket)..];
+                    let now = Expiry::now();
+                    basket
+                        .iter()
+                        .filter(|(_, entry)| entry.is_live(now))
+                        .try_for_each(|(hash, entry)| output.add(Rank::of(hash), entry))?;
+                    basket.clear();
+                }
             }
             let (written, newest) = self.finish_output(output)?;
             durable.directory.replace_runs(written, (*from, next), newest, flush.first_log)?;
             let Some(next) = next else { return Ok(()) };
             *from = next;
-            durable.report(Chore::Flush, Ok(()), Some(next.0 as f64 / u64::MAX as f64));
+            durable.report(Chore::Flush, Ok(()), Some(next.fraction()));
         }
     }
 
-    /// Copies the record at `at`, if `is_wanted` takes its hash. The caller holds its lock.
+    /// Copies the record at `at`, if its key has `hash`. The caller holds its lock.
     #[inline(always)]
-    fn gather(&self, at: Offset, is_wanted: impl FnOnce(Hash) -> bool, basket: &mut Basket) {
+    fn gather(&self, at: Offset, hash: Hash, basket: &mut Basket) {
         const LIVE: &str = "an entry points to a record";
         let log = self.image().log();
         let record = Record::read(log, at).expect(LIVE);
         // SAFETY: the record changes only under the lock that we hold.
         let [key, value] = [record.key(), record.value(log).expect(LIVE)]
             .map(|(at, len)| unsafe { log.slice(at, len) });
-        if let hash = self.image().hash(key)
-            && is_wanted(hash)
-        {
+        if self.image().hash(key) == hash {
             // SAFETY: the record is live, and we hold its key's lock.
             let pin =
                 record.is_indirect().then(|| unsafe { Pin::new(&self.logs, record) }).flatten();
@@ -182,72 +189,41 @@ impl Engine {
         }
     }
 
-    /// Copies the records of the first few of `hashes`. Returns of how many.
-    fn gather_keys(&self, hashes: &[Hash], basket: &mut Basket) -> usize {
+    /// Copies the records of the first few of `ranks`. Returns of how many.
+    fn gather_keys(&self, ranks: &[Rank], basket: &mut Basket) -> usize {
+        let hashes = || ranks.iter().map(|rank| rank.hash());
         let (index, log, mut backoff) =
             (self.image().index(), self.image().log(), Backoff::default());
         loop {
             let guard = self.logs.epochs.pin();
-            hashes.iter().for_each(|&hash| index.sight(hash).bucket().touch());
-            let places = hashes
-                .iter()
-                .map(|&hash| index.peek(hash))
+            hashes().for_each(|hash| index.sight(hash).bucket().touch());
+            let places = hashes()
+                .map(|hash| index.peek(hash))
                 .filter_map(|home| home.first().or_else(|| home.first_away()));
             Vec::from_iter(places).into_iter().for_each(|at| log.touch(at, 127));
-            let gather = |&hash: &Hash| {
+            let gather = |hash| {
                 let (lock, first) = ((!basket.is_full()).then(|| index.lock(hash))??, basket.len());
                 lock.find(|at| {
-                    self.gather(at, |found| found == hash, basket);
+                    self.gather(at, hash, basket);
                     None::<()>
                 });
                 basket.sort_from(first);
                 Some(())
             };
-            match hashes.iter().map_while(gather).count() {
+            match hashes().map_while(gather).count() {
                 0 => (drop(guard), backoff.wait()).1,
                 done => return done,
             }
         }
     }
 
-    /// Copies the records of a few homes, from `from` on. Returns where to go on.
-    fn gather_homes(&self, mut from: Hash, basket: &mut Basket) -> Option<Hash> {
-        let (index, log, guard) =
-            (self.image().index(), self.image().log(), self.logs.epochs.pin());
-        let homes = Vec::from_iter(
-            std::iter::successors(Some(from), |&hash| index.peek_next(hash))
-                .take(HOMES)
-                .map(|hash| index.peek(hash)),
-        );
-        homes.iter().for_each(|home| home.touch());
-        let mut places = Vec::with_capacity(HOMES * 12);
-        homes.iter().for_each(|home| home.glance(|at| places.push(at)));
-        places.into_iter().for_each(|at| log.touch(at, 127));
-        for _ in 0..HOMES {
-            let (Some(lock), first) = (index.lock(from), basket.len()) else {
-                drop(guard);
-                std::thread::sleep(Duration::from_micros(50));
-                break;
-            };
-            lock.for_each(|at| self.gather(at, |hash| hash >= from, basket));
-            let next = index.next_home(from, &lock);
-            drop(lock);
-            basket.sort_from(first);
-            from = next?;
-            if basket.is_heavy() {
-                break;
-            }
-        }
-        Some(from)
-    }
-
     /// Removes the records of absent keys, now that the runs say the same.
-    fn drop_tombstones(&self, hashes: &[Hash]) {
+    fn drop_tombstones(&self, ranks: &[Rank]) {
         let (logs, image) = (&self.logs, self.image());
-        for group in hashes.chunks(KEYS) {
+        for group in ranks.chunks(KEYS) {
             let mut pinned = logs.pin();
-            group.iter().for_each(|&hash| image.index().sight(hash).bucket().touch());
-            for &hash in group {
+            group.iter().for_each(|rank| image.index().sight(rank.hash()).bucket().touch());
+            for hash in group.iter().map(|rank| rank.hash()) {
                 let has_lapsed = |at| {
                     let record = Record::read(image.log(), at).filter(|record| {
                         record.expiry(image.log()).is_some_and(Expiry::has_passed)

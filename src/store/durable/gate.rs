@@ -1,6 +1,7 @@
 //! Holds writers back while the disk lags, and turns them away while it is full or failing. It also
 //! keeps the memory of the notebooks.
 
+use super::errand::Wait;
 use super::notebook::Sheet;
 use super::{Bell, Loan, lock};
 use crate::disk::{Pace, Sizes};
@@ -27,7 +28,9 @@ struct State {
     owed: usize,
     /// The longest write that waits for room within the limit.
     wanted: Option<usize>,
-    waiters: Vec<Waker>,
+    waiters: Vec<(Option<usize>, Waker)>,
+    /// How often the pace has been set.
+    renewals: u64,
     stalls: u64,
     blank: Vec<Sheet>,
     /// For what a transaction notes beyond the capacity.
@@ -40,6 +43,8 @@ enum Verdict {
     Lags,
     /// or space must be won back.
     Short,
+    /// It does not fit, unless what has happened since the pace was set makes room.
+    Hopeless,
     Refuse(Error),
 }
 
@@ -69,11 +74,7 @@ impl State {
     }
 
     fn is_hopeless(&self, len: usize) -> bool {
-        let queued = 2 * (self.noted + self.owed) as i64;
-        self.cost(len)
-            > self.pace.room
-                + self.pace.reclaimable as i64
-                + if self.pace.reclaimable > 0 { queued } else { 0 }
+        4 * len as i64 > self.pace.room + self.pace.reclaimable as i64
     }
 
     /// `len` is `None` for a delete.
@@ -87,7 +88,7 @@ impl State {
                 let message = "the index of the keys on the disk has a quarter of the memory; delete keys, or raise --memory";
                 return Verdict::Refuse(Error::new(ErrorKind::Full, message));
             }
-            Some(len) if self.is_hopeless(len) => return Verdict::Refuse(self.full(len)),
+            Some(len) if self.is_hopeless(len) => return Verdict::Hopeless,
             Some(len) if self.cost(len) > room || self.wanted.is_some() => Verdict::Short,
             None if self.cost(0) > room + spare && reclaimable > 0 && self.trouble.is_none() => {
                 Verdict::Short
@@ -102,7 +103,7 @@ impl State {
 
 impl Gate {
     pub(super) fn new(capacity: usize, budget: &Arc<Budget>, committer: Arc<Bell>) -> Self {
-        let (pace, fault, trouble, noted, owed, wanted, waiters, stalls, blank) =
+        let (pace, fault, trouble, noted, owed, wanted, waiters, renewals, stalls, blank) =
             Default::default();
         let state = State {
             pace,
@@ -112,6 +113,7 @@ impl Gate {
             owed,
             wanted,
             waiters,
+            renewals,
             stalls,
             blank,
             excess: Loan::new(budget),
@@ -143,24 +145,28 @@ impl Gate {
         match lock(&self.state).judge(len, self.capacity) {
             Verdict::Pass => Ok(()),
             Verdict::Refuse(error) => Err(error.into()),
-            Verdict::Lags | Verdict::Short => Err(Stall::Disk(len)),
+            Verdict::Lags | Verdict::Short | Verdict::Hopeless => Err(Stall::Disk(len)),
         }
     }
 
     /// Has the caller woken once the write that was not let through is worth another try.
-    pub fn wait(&self, len: Option<usize>, progress: &Progress) -> Result<(), Halt> {
+    pub fn wait(&self, len: Option<usize>, progress: &mut Progress) -> Result<(), Halt> {
         self.change(|state| {
+            // The next pace may have been worked out already.
+            let is_fresh =
+                state.renewals >= *Wait::of(progress).renewal.get_or_insert(state.renewals + 2);
             match state.judge(len, self.capacity) {
                 Verdict::Pass => return Ok(()),
                 Verdict::Refuse(error) => return Err(error.into()),
                 Verdict::Short if state.cost(len.unwrap_or(0)) > state.pace.room => {
                     state.wanted = state.wanted.max(len)
                 }
-                Verdict::Short | Verdict::Lags => {}
+                Verdict::Hopeless if is_fresh => return Err(state.full(len.unwrap_or(0)).into()),
+                Verdict::Short | Verdict::Lags | Verdict::Hopeless => {}
             }
             let waker = progress.waker();
-            if !state.waiters.iter().any(|other| other.will_wake(&waker)) {
-                state.waiters.push(waker);
+            if !state.waiters.iter().any(|other| other.0 == len && other.1.will_wake(&waker)) {
+                state.waiters.push((len, waker));
                 state.stalls += 1;
             }
             self.committer.ring();
@@ -195,6 +201,11 @@ impl Gate {
     /// Whether a writer waits for room within the limit.
     pub(super) fn is_pressed(&self) -> bool {
         lock(&self.state).wanted.is_some()
+    }
+
+    /// Whether the store has been recovered, and its committer is at work.
+    pub(super) fn has_begun(&self) -> bool {
+        lock(&self.state).renewals > 0
     }
 
     pub(super) fn stalls(&self) -> u64 {
@@ -262,13 +273,17 @@ impl Gate {
             state.wanted = state
                 .wanted
                 .filter(|&len| state.cost(len) > pace.room && !state.is_hopeless(len) && !is_stuck);
-            let is_news =
-                |len| !matches!(state.judge(len, self.capacity), Verdict::Lags | Verdict::Short);
-            let has_changed =
-                is_news(None) || is_news(Some(0)) || was_wanted && state.wanted.is_none();
-            if has_changed { std::mem::take(&mut state.waiters) } else { Vec::new() }
+            let is_over = was_wanted && state.wanted.is_none();
+            let (waiters, renewals) = (std::mem::take(&mut state.waiters), state.renewals + 1);
+            let has_news = |(len, _): &(_, _)| {
+                is_over
+                    || !matches!(state.judge(*len, self.capacity), Verdict::Lags | Verdict::Short)
+            };
+            let (woken, waiters): (Vec<_>, _) = waiters.into_iter().partition(has_news);
+            (state.waiters, state.renewals) = (waiters, renewals);
+            woken
         });
-        waiters.into_iter().for_each(Waker::wake);
+        waiters.into_iter().for_each(|(_, waker)| waker.wake());
     }
 
     /// Gives the blank sheets back to the allocator.

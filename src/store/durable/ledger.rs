@@ -119,11 +119,16 @@ impl Durable {
         let is_dirty = is_pending || ledger.generation != Some(0);
         ledger.wants_flush |= is_dirty;
         ledger.pressed = Some(Instant::now());
-        let has_hope =
-            (is_dirty || ledger.is_flushing) && ledger.trouble[Chore::Flush as usize].is_none();
+        let has_hope = is_dirty || ledger.is_flushing;
         drop(ledger);
         self.committer.ring();
-        has_hope && self.commits.fault().is_none()
+        has_hope && self.can_flush()
+    }
+
+    /// Whether commits and flushes are being made, and succeed.
+    pub fn can_flush(&self) -> bool {
+        let is_sound = self.ledger().trouble[Chore::Flush as usize].is_none();
+        is_sound && self.gate.has_begun() && self.commits.fault().is_none()
     }
 }
 

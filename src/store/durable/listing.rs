@@ -5,6 +5,7 @@
 //! tombstone too, hides what the runs say.
 
 use super::errand::{Errand, Wait};
+use crate::disk::Rank;
 use crate::store::Engine;
 use crate::store::space::{Charge, Halt, Progress, Term};
 use nibble_layout::error::Result;
@@ -13,14 +14,14 @@ use nibble_layout::record::Expiry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-/// How many buckets of memory go with one pass over the runs, at most.
-const HOMES: usize = 256;
+/// How many buckets of each lane go with one pass over the runs, at most.
+const HOMES: usize = 4;
 /// The budget is asked for this much at a time, beyond the first.
 const STEP: usize = 64 << 10;
 
 /// Which keys to list, and when to stop.
 pub(crate) struct Filter {
-    pub from: Hash,
+    pub from: u64,
     /// It stops once it has looked at this many keys, or listed about this many bytes.
     pub keys: usize,
     pub bytes: usize,
@@ -35,7 +36,7 @@ pub(crate) struct Listing {
     bytes: Vec<u8>,
     pub count: usize,
     /// Where to go on.
-    pub next: Option<Hash>,
+    pub next: Option<u64>,
     charges: Vec<Charge>,
 }
 
@@ -75,7 +76,7 @@ pub(super) fn run(engine: &Engine) {
 }
 
 impl Engine {
-    /// Lists keys in the order of their hashes. The caller is woken when that is done, and gets the
+    /// Lists keys in the order of their ranks. The caller is woken when that is done, and gets the
     /// same listing until its operation ends.
     pub fn list(
         &self,
@@ -86,7 +87,7 @@ impl Engine {
             return Ok(self.list_now(&filter(), &|| true)?.into());
         }
         let (waker, wait) = (progress.waker(), Wait::of(progress));
-        if let Some(errand) = &wait.errand {
+        if let Some(errand) = wait.errand.as_ref().filter(|_| wait.rounds == 0) {
             errand.is_done().then_some(()).ok_or(Halt::Parked)?;
             return errand
                 .listing
@@ -94,6 +95,7 @@ impl Engine {
                 .cloned()
                 .ok_or_else(|| errand.failure.get().cloned().expect("it has failed").into());
         }
+        wait.rounds = 0;
         let (part, filter) = (wait.errand.insert(Errand::new(waker)).part(), filter());
         self.durable().listings.add([Box::new(move |engine: &Engine| {
             let listed = engine.list_now(&filter, &|| part.strong_count() > 0);
@@ -115,41 +117,49 @@ impl Engine {
             && is_awaited()
         {
             self.check_open()?;
-            let (homes, mut last) = (((filter.keys - seen) / 4 + 1).min(HOMES), None);
-            let next = self.walk_both(from, homes, |hash, key| {
-                if is_enough(&listing, seen) && last != Some(hash) {
+            let (homes, mut last) = (((filter.keys - seen) / 2048 + 1).min(HOMES) as u64, None);
+            let next = self.walk_both(Rank(from), homes, |rank, key| {
+                if is_enough(&listing, seen) && last != Some(rank) {
                     return Ok(false);
                 }
-                (seen, last) = (seen + 1, Some(hash));
+                (seen, last) = (seen + 1, Some(rank));
                 if (filter.is_wanted)(key) {
                     listing.add(self, key).map(|()| true)
                 } else {
                     Ok(true)
                 }
             })?;
-            listing.next =
-                next.or_else(|| (seen == 0 && std::mem::take(&mut may_wrap)).then_some(Hash(0)));
+            listing.next = next
+                .map(|next| next.0)
+                .or_else(|| (seen == 0 && std::mem::take(&mut may_wrap)).then_some(0));
         }
         Ok(listing)
     }
 
-    /// Offers `visit` the keys in the range of some buckets, until it declines one. Returns the hash
+    /// Offers `visit` the keys in the range of some buckets, until it declines one. Returns the rank
     /// of that, or else the end of the range.
     fn walk_both(
         &self,
-        from: Hash,
-        homes: usize,
-        mut visit: impl FnMut(Hash, &[u8]) -> Result<bool>,
-    ) -> Result<Option<Hash>> {
+        from: Rank,
+        homes: u64,
+        mut visit: impl FnMut(Rank, &[u8]) -> Result<bool>,
+    ) -> Result<Option<Rank>> {
         let (durable, mut resident, mut bytes) = (self.durable(), Vec::new(), 0);
         let cold = || self.image().cold().load(SeqCst);
         let before = cold();
-        let until = self.walk_records(from, homes, |hash, key, is_live| {
-            resident.push((hash, Box::<[u8]>::from(key), is_live));
-            bytes += key.len();
-            bytes < STEP
+        let until = self.with_stretch(from, homes, |keys, until| {
+            for same in keys.chunk_by(|a, b| a.0 == b.0) {
+                if bytes >= STEP {
+                    return Some(same[0].0);
+                }
+                resident.extend(
+                    same.iter()
+                        .map(|&(rank, key, is_live)| (rank, Box::<[u8]>::from(key), is_live)),
+                );
+                bytes += same.iter().map(|(_, key, _)| key.len()).sum::<usize>();
+            }
+            until
         });
-        resident.sort_unstable();
         let (directory, edition, now) =
             (&durable.directory, durable.directory.edition(), Expiry::now());
         // With all keys in memory, deletes leave no tombstones, and the runs must not be asked.
@@ -167,22 +177,22 @@ impl Engine {
         let mut resident = resident.iter().peekable();
         loop {
             let cold =
-                merged.advance()?.filter(|(hash, _)| until.is_none_or(|until| *hash < until));
-            let cold = cold.map(|(hash, entries)| (hash, entries.entry()));
+                merged.advance()?.filter(|(rank, _)| until.is_none_or(|until| *rank < until));
+            let cold = cold.map(|(rank, entries)| (rank, entries.entry()));
             let mut is_hidden = false;
-            while let Some((hash, key, is_live)) = resident.next_if(|(hash, key, _)| {
-                cold.is_none_or(|cold| (*hash, &**key) <= (cold.0, cold.1.key))
+            while let Some((rank, key, is_live)) = resident.next_if(|(rank, key, _)| {
+                cold.is_none_or(|cold| (*rank, &**key) <= (cold.0, cold.1.key))
             }) {
                 is_hidden = cold.is_some_and(|cold| cold.1.key == &**key);
-                if *is_live && !visit(*hash, key)? {
-                    return Ok(Some(*hash));
+                if *is_live && !visit(*rank, key)? {
+                    return Ok(Some(*rank));
                 }
             }
             match cold {
-                Some((hash, entry))
-                    if !is_hidden && entry.is_live(now) && !visit(hash, entry.key)? =>
+                Some((rank, entry))
+                    if !is_hidden && entry.is_live(now) && !visit(rank, entry.key)? =>
                 {
-                    return Ok(Some(hash));
+                    return Ok(Some(rank));
                 }
                 Some(_) => {}
                 None => return Ok(until),
@@ -200,9 +210,9 @@ impl Engine {
         let (directory, edition, now) =
             (&durable.directory, durable.directory.edition(), Expiry::now());
         let mut merged =
-            edition.merged(usize::MAX, Hash(0), &directory.hasher, directory.sizes.write_step)?;
-        while let Some((hash, entries)) = merged.advance()? {
-            let (entry, mut is_resident) = (entries.entry(), false);
+            edition.merged(usize::MAX, Rank(0), &directory.hasher, directory.sizes.write_step)?;
+        while let Some((rank, entries)) = merged.advance()? {
+            let (hash, entry, mut is_resident) = (rank.hash(), entries.entry(), false);
             let has_key = |at| {
                 nibble_layout::record::Record::with_key(self.image().log(), at, entry.key).is_some()
             };

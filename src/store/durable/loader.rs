@@ -1,7 +1,7 @@
 //! Puts entries from the disk into memory, a group at a time.
 
 use super::basket::Basket;
-use crate::disk::{Edition, Entries, Entry};
+use crate::disk::{Edition, Entries, Entry, Rank};
 use crate::store::Engine;
 use crate::store::entry::{Entry as Locked, Stall};
 use crate::store::log::Draft;
@@ -117,7 +117,7 @@ impl<'a> Loader<'a> {
                                 return Ok(());
                             } else if durable.tier.flushed() > current.generation {
                                 return Err(Stall::Later);
-                            } else if current.may_differ(edition, hash) {
+                            } else if current.may_differ(edition, Rank::of(hash)) {
                                 stale.push(entry.key.into());
                                 return Ok(());
                             }

@@ -14,12 +14,14 @@ mod commits;
 mod committer;
 #[cfg(test)]
 mod crashes;
+mod crowding;
 mod cut;
 mod errand;
 mod fetch;
 mod flusher;
 mod gate;
 mod journal;
+mod lanes;
 mod ledger;
 mod listing;
 mod loader;

@@ -4,11 +4,11 @@ use super::committer::{Committer, Generation, KEY_WEIGHT};
 use super::flusher::{self, Flush};
 use super::loader::{Loader, Purpose};
 use super::{Loan, fetch, gate, listing, merger, tier};
-use crate::disk::{Commits, Directory, Folder, Identity, Place, RealFolder, Sizes};
+use crate::disk::{Commits, Directory, Folder, Identity, Place, Rank, RealFolder, Sizes};
 use crate::pool::Meter;
 use crate::store::{Engine, Options, random, spawn};
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::hash::{Hash, HashKind};
+use nibble_layout::hash::HashKind;
 use nibble_layout::record::Expiry;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -19,7 +19,7 @@ const LISTERS: usize = 2;
 /// The stacks of all threads, as far as they are used.
 const STACKS: u64 = 512 << 10;
 /// A replay flushes for the first time when it has filled this share of the memory.
-const FIRST_FLUSH: f64 = 0.5;
+const FIRST_FLUSH: f64 = 0.85;
 const REPORT_PERIOD: Duration = Duration::from_millis(100);
 
 /// Opens the directory, if the store is to have one.
@@ -48,7 +48,7 @@ pub(in crate::store) fn open_directory(options: &Options) -> Result<Option<Direc
                 name(hash)
             ),
         ),
-        _ if options.disk.is_some_and(|limit| usage.bytes() - usage.held > limit) => (
+        _ if options.disk.is_some_and(|limit| usage.runs.bytes.max(usage.logs) > limit) => (
             ErrorKind::Full,
             format!(
                 "{path:?} holds {} MiB, which is more than --disk; raise that",
@@ -76,10 +76,10 @@ pub(in crate::store) fn open_directory(options: &Options) -> Result<Option<Direc
 /// The memory that is set aside for commits, flushes, merges and cold reads.
 pub(in crate::store) fn reserve(sizes: &Sizes, options: &Options) -> u64 {
     // Two generations, of up to one and a half times the usual size.
-    let hashes = 3 * sizes.generation / KEY_WEIGHT * 8;
+    let ranks = 3 * sizes.generation / KEY_WEIGHT * 8;
     let buffers = sizes.buffers() + (fetch::depth(sizes) * fetch::READ_BYTES) as u64 + STACKS;
     let notes = (gate::capacity(sizes) * 3 / 2 + tier::marks_bytes(sizes)) as u64;
-    notes + hashes + if options.tuning.segment.is_some() { 0 } else { buffers }
+    notes + ranks + if options.tuning.segment.is_some() { 0 } else { buffers }
 }
 
 /// Replays logs as writes that are durable already.
@@ -87,8 +87,7 @@ struct Replay<'a> {
     engine: &'a Engine,
     loader: Loader<'a>,
     generation: Generation,
-    /// The size at which that is flushed.
-    limit: u64,
+    has_flushed: bool,
 }
 
 impl Replay<'_> {
@@ -97,23 +96,39 @@ impl Replay<'_> {
         if clears {
             self.loader.finish()?;
             self.engine.clear_with(|| durable.tier.note_clear(durable.journal.generation()));
-            (self.generation.hashes, self.generation.clears) = (Vec::new(), true);
+            (self.generation.ranks, self.generation.clears) = (Vec::new(), true);
         }
         self.generation.bytes += 1;
         while commits.entries.advance()? {
             let entry = commits.entries.entry();
             let (hash, size) =
                 (self.engine.image().hash(entry.key), (entry.key.len() + entry.len + 16) as u64);
-            if self.generation.bytes + size > self.limit
-                || self.generation.hashes.len() as u64 * KEY_WEIGHT > self.limit
-            {
+            if self.must_flush(size) {
                 self.flush(false)?;
             }
             self.generation.bytes += size;
-            self.generation.hashes.push(hash);
+            self.generation.ranks.push(Rank::of(hash));
             self.loader.add(hash, &mut commits.entries, now)?;
         }
         Ok(())
+    }
+
+    /// Whether an entry of `size` bytes must wait for a flush. Logs that were written with as much
+    /// memory need none, and so can be replayed on a disk that is full.
+    #[inline(always)]
+    fn must_flush(&mut self, size: u64) -> bool {
+        let (budget, ranks) = (&self.engine.logs.budget, &mut self.generation.ranks);
+        if self.has_flushed {
+            return self.generation.size() + size
+                > self.engine.durable().directory.sizes.generation;
+        }
+        let most = budget.limit() as usize / 16 / size_of::<Rank>();
+        let has_too_many = ranks.len() >= most && {
+            ranks.sort_unstable();
+            ranks.dedup();
+            ranks.len() > most * 3 / 4
+        };
+        has_too_many || (budget.used() + size) as f64 > budget.limit() as f64 * FIRST_FLUSH
     }
 
     /// Lets what has been replayed leave memory. The logs stay, and are replayed again after a crash.
@@ -134,8 +149,8 @@ impl Replay<'_> {
             first_log,
             deleted: 0,
         };
-        self.limit = durable.directory.sizes.generation;
-        self.engine.flush(&mut flush, &mut Hash(0))
+        self.has_flushed = true;
+        self.engine.flush(&mut flush, &mut Rank(0))
     }
 }
 
@@ -146,12 +161,12 @@ impl Engine {
         if durable.directory.edition().totals.runs > 0 {
             durable.tier.declare_cold(self.image());
         }
-        let limit = (self.logs.budget.limit() as f64 * FIRST_FLUSH) as u64;
+
         let mut replay = Replay {
             engine: self,
             loader: Loader::new(self, Purpose::Replay),
             generation: Generation::default(),
-            limit,
+            has_flushed: false,
         };
         let (mut done, mut reported) = (0, Instant::now());
         let report = |done| {
@@ -182,8 +197,8 @@ impl Engine {
             durable.journal.stop_tracking();
         }
         let mut loan = Loan::new(&self.logs.budget);
-        replay.generation.hashes.shrink_to_fit();
-        loan.resize(8 * replay.generation.hashes.len() as u64);
+        replay.generation.ranks.shrink_to_fit();
+        loan.resize(8 * replay.generation.ranks.len() as u64);
         Ok(Generation { _loan: Some(loan), ..replay.generation })
     }
 

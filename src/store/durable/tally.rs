@@ -3,12 +3,11 @@
 
 use super::errand::Wait;
 use super::ledger::Known;
-use crate::disk::{Edition, Entry, Search};
+use crate::disk::{Edition, Entry, Rank, Search};
 use crate::store::Engine;
 use crate::store::counters::Count;
 use crate::store::space::{Halt, Progress};
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use nibble_layout::record::Expiry;
 use std::sync::Arc;
 use std::time::Instant;
@@ -69,9 +68,9 @@ impl<'a> Recount<'a> {
     }
 
     #[inline]
-    pub fn add(&mut self, hash: Hash, entry: Entry<'_>) {
+    pub fn add(&mut self, rank: Rank, entry: Entry<'_>) {
         let Some((tally, edition, now)) = &mut self.state else { return };
-        match Search::new(edition, hash).finish(entry.key) {
+        match Search::new(edition, rank).finish(entry.key) {
             Ok(old) => old
                 .iter()
                 .map(|old| old.entry())
@@ -114,7 +113,7 @@ impl Engine {
             let (mut tally, mut seen) = (Tally::new(edition.generation), 0u64);
             let mut merged = edition.merged(
                 usize::MAX,
-                Hash(0),
+                Rank(0),
                 &directory.hasher,
                 directory.sizes.read_memory,
             )?;

@@ -1,10 +1,9 @@
 //! Fills memory from the runs in the background: after a start, and whenever all keys fit again.
 
 use super::loader::{Loader, Purpose};
-use crate::disk::Edition;
+use crate::disk::{Edition, Rank};
 use crate::store::Engine;
 use nibble_layout::error::Result;
-use nibble_layout::hash::Hash;
 use nibble_layout::record::Expiry;
 use std::time::{Duration, Instant};
 
@@ -95,11 +94,11 @@ impl Engine {
     /// memory had room for all of it.
     fn bring_in(&self, edition: &Edition, count: usize, part: f64, keys: u64) -> Result<bool> {
         let (durable, most) = (self.durable(), (part * 65_536.0) as u64);
-        // Keys that come in the order of their hashes would crowd an index that grows as they come.
+        // Keys that come in the order of their ranks would crowd an index that grows as they come.
         let Some(_reservation) = self.reserve_slots(keys) else { return Ok(false) };
         let mut merged = edition.merged(
             count,
-            Hash(0),
+            Rank(0),
             &durable.directory.hasher,
             durable.directory.sizes.read_memory,
         )?;
@@ -108,11 +107,11 @@ impl Engine {
         let catch_up = |loader: &mut Loader<'_>| {
             std::mem::take(&mut loader.stale).iter().try_for_each(|key| self.fetch(key))
         };
-        while let Some((hash, entries)) = merged.advance()? {
+        while let Some((rank, entries)) = merged.advance()? {
             if durable.tier.has_spilled() && !durable.discards || self.is_closing() {
                 return Ok(false);
-            } else if entries.entry().is_live(now) && (hash.0 >> 16 & 0xffff) < most {
-                loader.add(hash, entries, now)?;
+            } else if entries.entry().is_live(now) && (rank.0 >> 16 & 0xffff) < most {
+                loader.add(rank.hash(), entries, now)?;
             }
             if !loader.stale.is_empty() {
                 catch_up(&mut loader)?;

@@ -7,7 +7,7 @@ use crate::store::durable::{Durable, Pen};
 use crate::store::log::{HeadId, Pin};
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Order;
-use nibble_layout::record::{Header, Meta};
+use nibble_layout::record::{Expiry, Header, Meta};
 
 /// Notes a plain value that was written in place. The caller holds the key's lock.
 #[inline(never)]
@@ -136,9 +136,14 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
 
     fn remove_ghost(&mut self) {
         let Some((_, record)) = self.ghost else { return };
-        self.count(Count::Expired, usize::from(!record.is_tombstone(self.log)));
         self.found = self.ghost.take();
-        self.remove();
+        // A tombstone goes unnoticed by those who watch its key.
+        if record.is_tombstone(self.log) {
+            self.unlink();
+        } else {
+            self.remove();
+            self.count(Count::Expired, 1);
+        }
     }
 
     /// Removes the record of an absent key, if the runs say the same. Returns whether none is left.
@@ -152,8 +157,19 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         self.ghost.is_none()
     }
 
+    pub fn has_ghost(&self) -> bool {
+        self.ghost.is_some()
+    }
+
+    /// Has a later sweep come back for a record that has expired and must stay for now.
+    pub fn sweep_later(&self) {
+        if let Some((_, record)) = self.ghost.filter(|_| self.has_expired_value()) {
+            self.note_expiry(record, Meta::expiring(Expiry::after(1000)));
+        }
+    }
+
     /// Whether the key's record has expired, and is no mere tombstone.
-    pub fn has_expired_value(&self) -> bool {
+    fn has_expired_value(&self) -> bool {
         self.ghost.is_some_and(|(_, record)| !record.is_tombstone(self.log))
     }
 

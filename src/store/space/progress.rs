@@ -111,6 +111,11 @@ impl Progress {
         }
     }
 
+    /// The same, but the operation goes on waiting for the disk.
+    pub fn leave_queue(&mut self) {
+        (self.ticket, self.draft) = (None, None);
+    }
+
     /// Calls `take`, which tries to meet `need` with the given charging function. If it cannot, the
     /// operation joins the queue, stays in it, or fails because it was refused.
     pub fn obtain<T>(

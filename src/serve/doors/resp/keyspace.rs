@@ -4,9 +4,8 @@ use super::glob::Pattern;
 use super::reply::{Done, Reply, SYNTAX, integer, is};
 use super::table::Arguments;
 use crate::store::{Filter, Session, Stall, Transaction, random};
-use nibble_layout::hash::Hash;
 
-/// A cursor is the high bits of a hash, so that it fits the numbers of JavaScript and Lua. Keys
+/// A cursor is the high bits of a position, so that it fits the numbers of JavaScript and Lua. Keys
 /// that share those may be listed twice.
 const CURSOR_SHIFT: u32 = 12;
 /// A page of a scan looks at this many buckets for each key that it was asked for, at most.
@@ -17,7 +16,7 @@ const LEAST_COLD: usize = 64;
 /// Which keys to list: those that match `pattern`, among about `count` from `from` on.
 #[derive(Clone, Copy)]
 pub(super) struct Wanted<'a> {
-    from: Hash,
+    from: u64,
     count: usize,
     pattern: Option<Pattern<'a>>,
 }
@@ -40,10 +39,10 @@ pub(super) trait Keyspace {
         &mut self,
         wanted: Wanted<'_>,
         visit: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Result<Option<Hash>, Stall>;
+    ) -> Result<Option<u64>, Stall>;
 
-    /// The key with the lowest hash from `from` on, or else the lowest of all.
-    fn first(&mut self, from: Hash) -> Result<Option<Vec<u8>>, Stall>;
+    /// The key with the lowest position from `from` on, or else the lowest of all.
+    fn first(&mut self, from: u64) -> Result<Option<Vec<u8>>, Stall>;
 }
 
 impl Keyspace for Session<'_> {
@@ -59,7 +58,7 @@ impl Keyspace for Session<'_> {
         &mut self,
         wanted: Wanted<'_>,
         visit: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Result<Option<Hash>, Stall> {
+    ) -> Result<Option<u64>, Stall> {
         let (engine, Wanted { from, count, pattern }) = (self.pause(), wanted);
         if engine.is_partial() {
             let pattern = pattern.map(Pattern::into_matcher);
@@ -78,10 +77,10 @@ impl Keyspace for Session<'_> {
         let (mut next, mut seen, mut goes_on) = (Some(from), 0, true);
         let walk = || {
             // A walk also stops at a partition that is being rebuilt.
-            while let Some(hash) = next.filter(|hash| {
-                goes_on && (count == usize::MAX || hash.0 >> CURSOR_SHIFT == from.0 >> CURSOR_SHIFT)
+            while let Some(position) = next.filter(|position| {
+                goes_on && (count == usize::MAX || position >> CURSOR_SHIFT == from >> CURSOR_SHIFT)
             }) {
-                next = engine.walk(hash, count.saturating_mul(HOMES_FOR_A_KEY), |key| {
+                next = engine.walk(position, count.saturating_mul(HOMES_FOR_A_KEY), |key| {
                     (goes_on, seen) = (goes_on && (!wanted.matches(key) || visit(key)), seen + 1);
                     goes_on && seen < count
                 });
@@ -91,7 +90,7 @@ impl Keyspace for Session<'_> {
         engine.if_whole(walk).ok_or(Stall::Later)
     }
 
-    fn first(&mut self, from: Hash) -> Result<Option<Vec<u8>>, Stall> {
+    fn first(&mut self, from: u64) -> Result<Option<Vec<u8>>, Stall> {
         let engine = self.pause();
         if engine.is_partial() {
             let filter =
@@ -100,14 +99,14 @@ impl Keyspace for Session<'_> {
         }
         let first = |from| {
             let (mut from, mut found) = (Some(from), None);
-            while let Some(hash) = from.filter(|_| found.is_none()) {
-                from = engine.walk(hash, usize::MAX, |key| {
+            while let Some(position) = from.filter(|_| found.is_none()) {
+                from = engine.walk(position, usize::MAX, |key| {
                     (found.get_or_insert_with(|| key.to_vec()), false).1
                 });
             }
             found
         };
-        engine.if_whole(|| first(from).or_else(|| first(Hash(0)))).ok_or(Stall::Later)
+        engine.if_whole(|| first(from).or_else(|| first(0))).ok_or(Stall::Later)
     }
 }
 
@@ -124,18 +123,18 @@ impl Keyspace for Transaction<'_, '_> {
         &mut self,
         wanted: Wanted<'_>,
         visit: &mut dyn FnMut(&[u8]) -> bool,
-    ) -> Result<Option<Hash>, Stall> {
+    ) -> Result<Option<u64>, Stall> {
         let mut goes_on = true;
-        self.for_each(|hash, key| {
-            goes_on = goes_on && (hash < wanted.from || !wanted.matches(key) || visit(key))
+        self.for_each(|position, key| {
+            goes_on = goes_on && (position < wanted.from || !wanted.matches(key) || visit(key))
         })
         .map(|()| None)
     }
 
-    fn first(&mut self, from: Hash) -> Result<Option<Vec<u8>>, Stall> {
+    fn first(&mut self, from: u64) -> Result<Option<Vec<u8>>, Stall> {
         let mut found: Option<(u64, Vec<u8>)> = None;
-        self.for_each(|hash, key| {
-            let distance = hash.0.wrapping_sub(from.0);
+        self.for_each(|position, key| {
+            let distance = position.wrapping_sub(from);
             if found.as_ref().is_none_or(|(least, _)| distance < *least) {
                 found = Some((distance, key.to_vec()));
             }
@@ -163,7 +162,7 @@ pub(super) fn flush(
 }
 
 pub(super) fn randomkey(keys: &mut dyn Keyspace, _: Arguments<'_>, reply: &mut Reply<'_>) -> Done {
-    match keys.first(Hash(random()))? {
+    match keys.first(random())? {
         Some(key) => reply.bulk(key),
         None => reply.null(),
     }
@@ -182,12 +181,12 @@ fn page(
         (done, listed) = (reply.bulk(key), listed + 1);
         done.is_ok()
     };
-    let from = cursor.checked_mul(1 << CURSOR_SHIFT).map(Hash);
+    let from = cursor.checked_mul(1 << CURSOR_SHIFT);
     let next =
         from.map_or(Ok(None), |from| keys.list(Wanted { from, count, pattern }, &mut add))?;
     done?;
     reply.insert(start, |reply| reply.array(listed))?;
-    Ok(next.map_or(0, |next| next.0 >> CURSOR_SHIFT))
+    Ok(next.map_or(0, |next| next >> CURSOR_SHIFT))
 }
 
 pub(super) fn keys(
