@@ -101,6 +101,12 @@ pub(crate) fn choose<'a>(
         };
         let wanted = match demand {
             Demand::Calm => cost == Cost::Cheap,
+            // A pass would make survivors of all its records.
+            Demand::Low | Demand::Starved
+                if evicts && survey.has_probation && usage.origin() == Origin::Writers =>
+            {
+                false
+            }
             Demand::Low | Demand::Starved if evicts => cost == Cost::Cheap,
             Demand::Idle | Demand::Low => cost != Cost::Dear,
             Demand::Starved => true,

@@ -169,7 +169,7 @@ impl Log for Keeper {
             waiter: self.starved.map_or(0, |(number, _)| number),
             segment_size: logs.plan.segment,
             evicts: logs.plan.evicts && !must_wait,
-            has_probation: tiered.is_some(),
+            has_probation: tiered.is_some() && self.engine.is_partial(),
             is_reserved: logs.memory.pools().is_some(),
             reuse: self.hand.reuse.get(),
             wall_clock: Expiry::now().0,

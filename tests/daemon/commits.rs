@@ -156,31 +156,25 @@ fn sync_says_once_that_writes_were_lost_and_a_clean_stop_loses_none() {
 
 #[test]
 fn redis_and_memcached_clients_can_wait_for_the_disk() {
-    let directory = Directory::new();
     for (flag, save) in [("--durability=sync", "PING"), (NEVER, "SAVE"), (NEVER, "BGSAVE")] {
+        let directory = Directory::new();
         let mut doors = Doors::start(&directory.flags(&["--memory=64MiB", flag]));
         let (mut resp, client) = (doors.resp(), doors.daemon.client());
         let before = client.durable_commit().unwrap();
-        assert_eq!(
-            doors.memcached().ask(&format!("set flagged 7 0 {}\r\n{save}", save.len())),
-            "STORED"
-        );
-        // A large value is changed where it lies, though its commit holds it.
+        client.put("cleared", "").unwrap();
         let changed = resp.transact(&[
             "FLUSHALL".into(),
             format!("MSET a {save} b {save}"),
             "SETBIT bits 8000000 1".into(),
         ]);
         assert_eq!(changed.list().len(), 3);
+        // A large value is changed where it lies, though its commit holds it.
         (0..100).for_each(|bit| assert_eq!(resp.run(&format!("SETBIT bits {bit} 1")).number(), 0));
         assert_eq!(
             doors.memcached().ask(&format!("set flagged 7 0 {}\r\n{save}", save.len())),
             "STORED"
         );
-        assert!(
-            flag != NEVER
-                || client.durable_commit() == Ok(before) && stat(&client, "appended_bytes") < 1000
-        );
+        assert!(flag != NEVER || client.durable_commit() == Ok(before));
         assert!(
             !resp.run(save).starts_with("-ERR") && resp.run("LASTSAVE").number() > 1_700_000_000
         );

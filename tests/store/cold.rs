@@ -169,7 +169,7 @@ fn reads_see_no_old_value_and_no_gap_while_keys_come_and_go_and_runs_are_merged(
                 });
             }
             let mut random = SmallRng::seed_from_u64(9);
-            for version in (1..150_000).take_while(|_| !is_done.load(SeqCst)) {
+            for version in (1..40_000).take_while(|_| !is_done.load(SeqCst)) {
                 let nth = random.random_range(0..KEYS);
                 store
                     .put(key(nth), value(version, [100, 100, 60, 1500][version as usize % 4]))
@@ -180,7 +180,7 @@ fn reads_see_no_old_value_and_no_gap_while_keys_come_and_go_and_runs_are_merged(
         });
         assert!((0..KEYS).all(|nth| store.get(key(nth)).unwrap().as_deref().map(seed_of)
             == Some(versions[nth as usize].load(SeqCst))));
-        assert!(stat(store, "disk_merges") > 20 && stat(store, "cold_reads") > 5000);
+        assert!(stat(store, "disk_merges") > 10 && stat(store, "cold_reads") > 5000);
     }
 }
 

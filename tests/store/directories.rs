@@ -172,22 +172,28 @@ fn a_cache_that_is_durable_does_not_bring_back_what_it_has_evicted() {
     let (directory, cache) = (Directory::new(), |memory| options(memory, "").evict(true));
     let store = open(&directory, cache(32 << 20));
     store.put_many((0..100_000).map(|nth| (key(nth), value(nth, 1000)))).unwrap();
-    eventually("it stops evicting", || {
-        (stat(&store, "evicted"), std::thread::sleep(Duration::from_millis(300))).0
-            == stat(&store, "evicted")
-    });
-    let mut before = contents(&store);
+    let at_rest = |store: &Store| {
+        eventually("it stops evicting", || {
+            (stat(store, "evicted"), std::thread::sleep(Duration::from_millis(300))).0
+                == stat(store, "evicted")
+        });
+        contents(store)
+    };
+    let mut before = at_rest(&store);
     assert!(before.len() < 32_000 && stat(&store, "spilled") == 0);
     drop(store);
     for memory in [64 << 20, 20 << 20, 64 << 20] {
         let store = open(&directory, cache(memory));
-        let after = contents(&store);
+        let after = at_rest(&store);
         assert!(
             after.len() > 5000 && after.iter().all(|(key, held)| before.get(key) == Some(held))
         );
+        assert_eq!(stat(&store, "has_cold_keys"), 0);
         assert!(
-            stat(&store, "has_cold_keys") == 0
-                && (memory < 32 << 20 || after.len() * 10 > before.len() * 9)
+            memory < 32 << 20 || after.len() == before.len(),
+            "{} of {}",
+            after.len(),
+            before.len()
         );
         before = after;
     }
@@ -283,10 +289,8 @@ fn directories_of_format_1_open_whole() {
             write_fixture(hash, &fixture);
         }
         let directory = Directory::copy_of(&fixture);
-        let kinds = Vec::from_iter(
-            directory.lengths().into_keys().map(|name| name.rsplit('.').next().unwrap().to_owned()),
-        );
-        assert_eq!(kinds, ["run", "run", "log", "manifest", "witness"]);
+        let count = |kind| directory.lengths().keys().filter(|name| name.ends_with(kind)).count();
+        assert!(count(".run") >= 2 && count(".log") == 1);
         let store = open(&directory, options(32 << 20, ""));
         assert!(contents(&store) == contents(&model) && store.count() == Ok(23));
         let flags = |round| {

@@ -10,8 +10,14 @@ use std::process::Command;
 pub type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 
 pub fn contents(client: &Client) -> Contents {
-    let with_value = |key: Vec<u8>| Some((key.clone(), client.get(key).unwrap()?));
-    client.scan("").map(Result::unwrap).filter_map(with_value).collect()
+    let (keys, mut contents) =
+        (Vec::from_iter(client.scan("").map(Result::unwrap)), Contents::new());
+    client
+        .get_many(&keys, |nth, value| {
+            contents.extend(value.map(|value| (keys[nth].clone(), value.into())))
+        })
+        .unwrap();
+    contents
 }
 
 /// Runs the command, and returns its exit status and all that it wrote.

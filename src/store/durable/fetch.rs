@@ -49,7 +49,8 @@ pub(super) fn run(engine: &Engine, (mut ring, depth): (Option<Ring>, usize)) {
         let hashes = fetches.iter().map(|fetch| engine.image().hash(&fetch.key));
         let mut searches: Vec<_> =
             hashes.map(|hash| Search::new(&edition, Rank::of(hash))).collect();
-        if let Some(ring) = &mut ring {
+        // One read alone is quicker made directly.
+        if let Some(ring) = ring.as_mut().filter(|_| searches.len() > 1) {
             ring.read(&mut searches);
         }
         let mut loader =
