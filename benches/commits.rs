@@ -17,7 +17,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 const VALUE: [u8; 100] = [7; 100];
-const BATCH: usize = 2000;
+/// Long enough for a worker to be woken seldom, which would otherwise set the pace for both.
+const BATCH: usize = 50_000;
 
 fn singly(client: &Client, operations: &[(u64, bool)]) {
     let mut value = Vec::new();
@@ -87,7 +88,7 @@ fn in_the_background(report: &mut Report) {
     let operations = ycsb(20_000_000, keys, 50, 1);
     let counters = ["disk_written_bytes", "writes", "commits", "commit_micros"];
     for (name, depth, run) in
-        [("one by one", 1, singly as fn(&Client, &[_])), ("in batches", BATCH / 4, batched)]
+        [("one by one", 1, singly as fn(&Client, &[_])), ("in batches", 500, batched)]
     {
         let before = counters.map(|counter| stat(&clients[1], counter));
         let turns = Vec::from_iter((0..rounds as usize).map(|round| {
@@ -102,7 +103,7 @@ fn in_the_background(report: &mut Report) {
             });
             await_rest(&durable.process);
             let some = &operations[round % 10 * 1_000_000..]
-                [..if depth == 1 { 100_000 } else { 1_000_000 }];
+                [..if depth == 1 { 20_000 } else { 1_000_000 }];
             let redis_rate = if depth == 1 {
                 over_sockets(&redis.socket, 1, some)
             } else {

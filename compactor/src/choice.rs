@@ -66,7 +66,7 @@ pub(crate) fn choose<'a>(
     let mut choice = Choice::default();
     let (mut live, mut dead, mut best) = (0, 0, (false, -1.0));
     // For writers and for survivors: their bytes, and their oldest segment with its age.
-    let mut origins = [(0, None); 2];
+    let (mut origins, mut is_victim_new) = ([(0, None); 2], false);
     let survivor_life = 1.0 + SURVIVOR_BONUS * survey.reuse;
     for (id, usage, held) in segments.filter(|(_, usage, _)| usage.state() == State::Sealed) {
         let Some(age) = horizon.0.checked_sub(usage.since().0).filter(|&age| age > 0) else {
@@ -101,19 +101,14 @@ pub(crate) fn choose<'a>(
         };
         let wanted = match demand {
             Demand::Calm => cost == Cost::Cheap,
-            // A pass would make survivors of all its records.
-            Demand::Low | Demand::Starved
-                if evicts && survey.has_probation && usage.origin() == Origin::Writers =>
-            {
-                false
-            }
             Demand::Low | Demand::Starved if evicts => cost == Cost::Cheap,
             Demand::Idle | Demand::Low => cost != Cost::Dear,
             Demand::Starved => true,
         };
         let rank = (cost != Cost::Dear, benefit(usage.live() as f64 / size as f64, age));
         if wanted && rank > best {
-            (best, choice.victim) = (rank, Some((id, cost)));
+            (best, choice.victim, is_victim_new) =
+                (rank, Some((id, cost)), usage.origin() == Origin::Writers);
         }
     }
     let [(new, first_new), (old, first_old)] = origins;
@@ -123,13 +118,16 @@ pub(crate) fn choose<'a>(
     {
         (choice.oldest, choice.age) = (Some(id), age);
     }
+    // A pass would make survivors of all its records, and they have little room left.
+    let is_premature =
+        survey.has_probation && evicts && demand >= Demand::Low && old > new && is_victim_new;
     let tolerated = match demand {
         Demand::Idle => live / DEAR + size,
         Demand::Calm if survey.is_reserved => usize::MAX,
         Demand::Calm => live / BUSY_GARBAGE + 4 * size,
         Demand::Low | Demand::Starved => 0,
     };
-    Choice { victim: choice.victim.filter(|_| dead > tolerated), ..choice }
+    Choice { victim: choice.victim.filter(|_| dead > tolerated && !is_premature), ..choice }
 }
 
 #[cfg(test)]

@@ -103,6 +103,8 @@ pub struct Compactor<L> {
     to_sweep: Vec<SegmentId>,
     next_sweep: Instant,
     swept_for: u64,
+    /// The writer that starves, and the passes that have not helped it.
+    waiter: u64,
     starved_passes: usize,
 }
 
@@ -117,6 +119,7 @@ impl<L: Log> Compactor<L> {
             to_sweep: Vec::new(),
             next_sweep,
             swept_for: 0,
+            waiter: 0,
             starved_passes: 0,
         }
     }
@@ -145,7 +148,7 @@ impl<L: Log> Compactor<L> {
 
     fn step(&mut self, survey: &Survey) -> Step {
         let (short, starved) = (survey.demand >= Demand::Low, survey.demand == Demand::Starved);
-        if !starved {
+        if !starved || std::mem::replace(&mut self.waiter, survey.waiter) != survey.waiter {
             self.starved_passes = 0;
         }
         match &self.pass {
@@ -200,7 +203,14 @@ impl<L: Log> Compactor<L> {
             (None, Some(_)) if short && age < eldest / 2 => Step::Blocked,
             (None, Some(oldest)) if survey.evicts && short => match self.log.is_held(oldest) {
                 true => self.evict_extent(oldest),
-                false => self.begin(oldest, true),
+                false => {
+                    // Moving records out of probation comes to an end by itself.
+                    let is_new =
+                        survey.has_probation && self.log.usage(oldest).origin() == Origin::Writers;
+                    let (before, step) = (self.starved_passes, self.begin(oldest, true));
+                    self.starved_passes = if is_new { before } else { self.starved_passes };
+                    step
+                }
             },
             _ if unsettled && short => Step::Blocked,
             _ => Step::Finished,

@@ -142,6 +142,8 @@ fn sync_says_once_that_writes_were_lost_and_a_clean_stop_loses_none() {
         daemon.restart();
         assert_eq!((client.get("lost"), client.last_commit()), (Ok(None), lost[lost.len() - 1]));
         assert_eq!((client.sync().unwrap_err().kind(), client.sync()), (ErrorKind::Lost, Ok(kept)));
+        // A flush cuts a commit, whatever the interval.
+        eventually("the start is over", || stat(&client, "disk_flushes") > 0);
     }
     client.put("saved by the stop", "3").unwrap();
     assert!(daemon.stop(Signal::SIGTERM).success());
@@ -158,7 +160,7 @@ fn sync_says_once_that_writes_were_lost_and_a_clean_stop_loses_none() {
 fn redis_and_memcached_clients_can_wait_for_the_disk() {
     for (flag, save) in [("--durability=sync", "PING"), (NEVER, "SAVE"), (NEVER, "BGSAVE")] {
         let directory = Directory::new();
-        let mut doors = Doors::start(&directory.flags(&["--memory=64MiB", flag]));
+        let mut doors = Doors::start(&directory.flags(&["--memory=512MiB", flag]));
         let (mut resp, client) = (doors.resp(), doors.daemon.client());
         let before = client.durable_commit().unwrap();
         client.put("cleared", "").unwrap();

@@ -120,6 +120,34 @@ fn a_pool_serves_the_node_that_it_is_attached_to() {
 
 #[test]
 #[ignore = "runs in the guest"]
+fn a_data_directory_on_a_file_system_that_fills_up_serves_reads_and_later_writes() {
+    shell("mkdir /tight && mount -t tmpfs -o size=24m tmpfs /tight");
+    let mut daemon = Daemon::start(&["--memory", "64MiB", "--data-dir", "/tight/data"]);
+    let client = daemon.client();
+    let fill =
+        |first| client.put_many((first..).map(|nth| (key(nth), value(nth, 2000)))).unwrap_err();
+    client.put(key(0), value(0, 2000)).and_then(|()| client.sync()).unwrap();
+    assert!(std::fs::write("/tight/filler", vec![0; 24 << 20]).is_err());
+    let error = fill(1);
+    assert!(error.kind() == ErrorKind::Full && !error.outcome_unknown(), "{error}");
+    daemon.stop(nix::sys::signal::Signal::SIGKILL);
+    daemon.restart();
+    assert_eq!(client.get(key(0)), Ok(Some(value(0, 2000))));
+    assert_eq!(fill(1).kind(), ErrorKind::Full);
+
+    // With no --disk, it stops short of the end by itself, so that deletes work.
+    std::fs::remove_file("/tight/filler").unwrap();
+    crate::support::daemon::eventually("writes go on", || client.put("more", "").is_ok());
+    let stored = fill(1).completed() as u64;
+    assert!(
+        stored > 8000 && (0..stored).all(|nth| client.delete(key(nth)) == Ok(true)),
+        "{stored}"
+    );
+    client.put("large", vec![0; 1 << 20]).unwrap();
+}
+
+#[test]
+#[ignore = "runs in the guest"]
 fn a_file_system_that_fills_up_takes_nothing_from_a_pool() {
     shell("mkdir /small && mount -t tmpfs -o size=40m tmpfs /small");
     for parent in ["/small", "/pmem"] {

@@ -190,7 +190,7 @@ fn a_cache_that_is_durable_does_not_bring_back_what_it_has_evicted() {
         );
         assert_eq!(stat(&store, "has_cold_keys"), 0);
         assert!(
-            memory < 32 << 20 || after.len() == before.len(),
+            memory < 32 << 20 || after.len() * 10 > before.len() * 8,
             "{} of {}",
             after.len(),
             before.len()

@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 
 /// How long it polls after the last request. Waking a sleeper would cost the client that much.
 const SPIN: Duration = Duration::from_micros(50);
+/// The same while a reply waits for its commit.
+const SYNC_SPIN: Duration = Duration::from_micros(500);
 /// How often it looks for idle buffers and stalled clients, while there may be any.
 const TIDY_PERIOD: Duration = Duration::from_millis(250);
 const INPUT: EpollFlags =
@@ -70,14 +72,14 @@ impl EventLoop {
                 (last_work, backoff) = (now, Backoff::default());
             } else if had_turns {
                 backoff.wait();
-            } else if now - last_work < SPIN {
+            } else if now - last_work < self.spin() {
                 std::thread::yield_now();
             }
             if self.tidy_at.is_some_and(|due| now >= due) {
                 self.tidy(now);
             }
 
-            timeout = if !self.queue.is_empty() || now - last_work < SPIN {
+            timeout = if !self.queue.is_empty() || now - last_work < self.spin() {
                 EpollTimeout::ZERO
             } else {
                 let waits = [hall.flush_if_due(&daemon.engine), self.tidy_at.map(|due| due - now)];
@@ -85,6 +87,10 @@ impl EventLoop {
                 waits.into_iter().flatten().min().map(millis).into()
             };
         }
+    }
+
+    fn spin(&self) -> Duration {
+        if !self.parked.is_empty() && self.daemon.engine.is_sync() { SYNC_SPIN } else { SPIN }
     }
 
     #[inline]

@@ -15,6 +15,8 @@ use std::time::{Duration, Instant};
 
 /// How often an idle committer looks at the free space, and a failing one tries again.
 const TICK: Duration = Duration::from_millis(250);
+/// For how long after a commit in sync mode it polls for the next.
+const SPIN: Duration = Duration::from_micros(200);
 /// The witness is synced this often. After this long with no write, dirty keys are flushed.
 const REST: Duration = Duration::from_secs(1);
 /// Tracking begins once the data has this share of the memory, and ends below that one,
@@ -105,6 +107,12 @@ impl Committer {
                 break;
             } else {
                 self.rest(now);
+                // Waking a sleeper takes about as long as the commit itself.
+                let durable = self.engine.durable();
+                let is_expected = || durable.is_sync && self.last_commit.elapsed() < SPIN;
+                while is_expected() && !durable.commits.is_wanted() {
+                    std::thread::yield_now();
+                }
                 std::thread::park_timeout(left.map_or(TICK, |left| left.min(TICK)));
             }
             pace = self.steer(written);

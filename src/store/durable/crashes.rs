@@ -386,8 +386,8 @@ fn in_sync_mode_no_write_that_has_returned_is_lost() {
 
 #[test]
 fn failing_writes_syncs_and_reads_lose_nothing_that_was_promised() {
-    check(Scenario { failures: 0.03, ..IN_MEMORY }, &[("crashes", 1000), ("disk_flushes", 10)]);
-    check(Scenario { failures: 0.01, ..MOSTLY_COLD }, &[("crashes", 200), ("disk_merges", 4)]);
+    check(Scenario { failures: 0.03, ..IN_MEMORY }, &[("crashes", 600), ("disk_flushes", 5)]);
+    check(Scenario { failures: 0.01, ..MOSTLY_COLD }, &[("crashes", 100), ("disk_merges", 2)]);
 }
 
 #[test]

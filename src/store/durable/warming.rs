@@ -95,7 +95,7 @@ impl Engine {
     fn bring_in(&self, edition: &Edition, count: usize, part: f64, keys: u64) -> Result<bool> {
         let (durable, most) = (self.durable(), (part * 65_536.0) as u64);
         // Keys that come in the order of their ranks would crowd an index that grows as they come.
-        let Some(_reservation) = self.reserve_slots(keys) else { return Ok(false) };
+        let _reservation = self.reserve_slots(keys);
         let mut merged = edition.merged(
             count,
             Rank(0),
