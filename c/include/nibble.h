@@ -56,6 +56,21 @@ typedef struct nibble_pair {
 // Gets a key, which lasts until it returns. It returns whether to go on.
 typedef bool (*nibble_key_fn)(void *context, const void *key, size_t key_len);
 
+// What has become of a commit. Later releases may add values.
+typedef int32_t nibble_fate;
+
+// The number is from another store, or from over 1,024 starts ago.
+#define NIBBLE_COMMIT_UNKNOWN 0
+
+// All its writes are on the disk.
+#define NIBBLE_COMMIT_DURABLE 1
+
+// It is on its way there.
+#define NIBBLE_COMMIT_PENDING 2
+
+// A crash or a restore has undone all its writes.
+#define NIBBLE_COMMIT_LOST 3
+
 // It was done, or the key is there.
 #define NIBBLE_OK 0
 
@@ -94,6 +109,9 @@ typedef bool (*nibble_key_fn)(void *context, const void *key, size_t key_len);
 
 // Any other failure.
 #define NIBBLE_OTHER -11
+
+// The daemon has restarted without some of the writes that `nibble_sync` was to wait for.
+#define NIBBLE_LOST -12
 
 #ifdef __cplusplus
 extern "C" {
@@ -135,8 +153,26 @@ void nibble_close(struct nibble_client *client);
 // Removes all keys, atomically.
 nibble_status nibble_clear(const struct nibble_client *client);
 
+// Gives the number of keys. If some are on the disk alone, the daemon may have to read them all.
+nibble_status nibble_count(const struct nibble_client *client, uint64_t *keys);
+
 // Reads the counter called `name`, such as "keys". NIBBLE_NO if there is no such counter.
 nibble_status nibble_stat(const struct nibble_client *client, const char *name, uint64_t *value);
+
+// Waits until all writes that have returned are durable, and gives the last durable commit. It
+// returns NIBBLE_LOST once if the daemon has restarted without some of this client's writes.
+nibble_status nibble_sync(const struct nibble_client *client, uint64_t *commit);
+
+// Gives the commit that this client's last write belongs to, or 0. It asks no daemon.
+nibble_status nibble_last_commit(const struct nibble_client *client, uint64_t *commit);
+
+// Gives the last commit that is durable.
+nibble_status nibble_durable_commit(const struct nibble_client *client, uint64_t *commit);
+
+// Says what has become of `commit`, which may be from an earlier run of the daemon.
+nibble_status nibble_commit_status(const struct nibble_client *client,
+                                   uint64_t commit,
+                                   nibble_fate *fate);
 
 // Copies the value of a key into `buffer`, and gives its length. NIBBLE_NO if the key is absent.
 // If the value is longer than `capacity`, the status is NIBBLE_SHORT_BUFFER and the length is the

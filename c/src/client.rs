@@ -68,9 +68,11 @@ pub unsafe extern "C" fn nibble_count(
     client: Option<&nibble_client>,
     keys: *mut u64,
 ) -> nibble_status {
-    // SAFETY: the caller keeps the contract.
     guard(|| {
-        client_of(client)?.count().map(|count| unsafe { give(keys, count) }).map(|()| NIBBLE_OK)
+        let count = client_of(client)?.count()?;
+        // SAFETY: the caller keeps the contract.
+        unsafe { give(keys, count) };
+        Ok(NIBBLE_OK)
     })
 }
 

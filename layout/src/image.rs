@@ -124,7 +124,7 @@ impl Image {
     #[inline(always)]
     fn absence(&self) -> Found {
         // The word is odd before a key leaves, and even only after the last one has come back.
-        if self.cold.load(Acquire) % 2 == 0 { Found::Miss } else { Found::Busy }
+        if self.cold.load(Acquire).is_multiple_of(2) { Found::Miss } else { Found::Busy }
     }
 
     /// Hashes `key` as the store does.

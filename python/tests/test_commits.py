@@ -15,7 +15,11 @@ def test_a_client_learns_which_writes_a_kill_has_undone(daemon, tmp_path):
 
     daemon.kill()
     daemon.start(*flags)
-    assert [db.commit_status(each) for each in (kept, lost, 2**60)] == ["durable", "lost", "unknown"]
+    assert [db.commit_status(each) for each in (kept, lost, 2**60)] == [
+        "durable",
+        "lost",
+        "unknown",
+    ]
     with pytest.raises(nibble.LostError, match=str(lost)):
         db.sync()
     assert (db.sync(), dict(db)) == (kept, {b"kept": b"1"})

@@ -55,7 +55,7 @@ impl Filter {
     pub fn is_sound(&self) -> bool {
         let starts =
             self.parts.iter().skip(1).step_by(2).copied().chain([self.buckets.len() as u64]);
-        self.parts.len() % 2 == 0 && starts.is_sorted_by(|a, b| a < b)
+        self.parts.len().is_multiple_of(2) && starts.is_sorted_by(|a, b| a < b)
     }
 
     #[inline]

@@ -160,7 +160,7 @@ impl Reader {
     pub fn prepare(&mut self, len: usize) -> (&mut [u8], u64) {
         let start = self.at / PAGE as u64 * PAGE as u64;
         let end = (self.at + len.max(self.step) as u64).min(self.end).next_multiple_of(PAGE as u64);
-        let kept = match self.held.contains(&start) && self.held.end % PAGE as u64 == 0 {
+        let kept = match self.held.contains(&start) && self.held.end.is_multiple_of(PAGE as u64) {
             true => (start - self.held.start) as usize..(self.held.end - self.held.start) as usize,
             false => 0..0,
         };

@@ -253,7 +253,7 @@ impl File {
         assert!(
             self.is_cached
                 || bytes.is_empty()
-                || (bytes.as_ptr().addr() | bytes.len() | at as usize) % 4096 == 0
+                || (bytes.as_ptr().addr() | bytes.len() | at as usize).is_multiple_of(4096)
         );
     }
 }

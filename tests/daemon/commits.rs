@@ -236,10 +236,8 @@ fn a_disk_that_fails_refuses_writes_at_once_and_serves_reads() {
     let limit_files = |bytes| {
         let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
         // SAFETY: the limit is valid for the call.
-        assert_eq!(
-            unsafe { libc::prlimit(id, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) },
-            0
-        );
+        let status = unsafe { libc::prlimit(id, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut()) };
+        assert_eq!(status, 0);
     };
     client
         .put_many((0..40_000).map(|nth| (key(nth), value(nth, 1000))))

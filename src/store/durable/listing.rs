@@ -19,6 +19,8 @@ const HOMES: usize = 4;
 /// The budget is asked for this much at a time, beyond the first.
 const STEP: usize = 64 << 10;
 
+type Test = dyn Fn(&[u8]) -> bool + Send;
+
 /// Which keys to list, and when to stop.
 pub(crate) struct Filter {
     pub from: u64,
@@ -27,7 +29,7 @@ pub(crate) struct Filter {
     pub bytes: usize,
     /// Whether it goes on from the start, if it has found nothing up to the end.
     pub wraps: bool,
-    pub is_wanted: Box<dyn Fn(&[u8]) -> bool + Send>,
+    pub is_wanted: Box<Test>,
 }
 
 #[derive(Default)]

@@ -145,7 +145,7 @@ impl Tier {
 
     /// Says that keys may be on the disk alone.
     pub(super) fn declare_cold(&self, image: &Image) {
-        if image.cold().load(SeqCst) % 2 == 0 {
+        if image.cold().load(SeqCst).is_multiple_of(2) {
             image.cold().fetch_or(1, SeqCst);
         }
     }
