@@ -119,8 +119,7 @@ pub(crate) fn choose<'a>(
         (choice.oldest, choice.age) = (Some(id), age);
     }
     // A pass would make survivors of all its records, and they have little room left.
-    let is_premature =
-        survey.has_probation && evicts && demand >= Demand::Low && old > new && is_victim_new;
+    let is_premature = survey.has_probation && evicts && old > new && is_victim_new;
     let tolerated = match demand {
         Demand::Idle => live / DEAR + size,
         Demand::Calm if survey.is_reserved => usize::MAX,

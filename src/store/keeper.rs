@@ -169,7 +169,10 @@ impl Log for Keeper {
             waiter: self.starved.map_or(0, |(number, _)| number),
             segment_size: logs.plan.segment,
             evicts: logs.plan.evicts && !must_wait,
-            has_probation: tiered.is_some() && self.engine.is_partial(),
+            // Reads alone fill it too, so an idle store has it as long as it is nearly full.
+            has_probation: tiered.is_some()
+                && self.engine.is_partial()
+                && (demand >= Demand::Low || room < budget.limit() / 4),
             is_reserved: logs.memory.pools().is_some(),
             reuse: self.hand.reuse.get(),
             wall_clock: Expiry::now().0,
