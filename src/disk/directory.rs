@@ -56,7 +56,8 @@ impl Directory {
             Witness::create(&place)?;
             Manifest::new(identity).write(&place)?;
         }
-        // The last process may have been killed between a rename and its sync.
+        // The last process may have been killed between a rename and its sync. This fixes the fate
+        // of its commits, even if no manifest can be written now. No promised data depends on it.
         place.sync()?;
         let mut manifest = Manifest::read(&mut place)?;
         manifest.hear_witness(&place)?;

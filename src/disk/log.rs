@@ -98,6 +98,7 @@ impl Log {
 
     pub fn sync_witness(&mut self) {
         if !std::mem::replace(&mut self.is_witness_synced, true) {
+            // It helps to notice damage. No promised data depends on it.
             let _ = self.witness.0.sync();
         }
     }

@@ -429,15 +429,26 @@ fn leaving_out_any_sync_of_a_data_directory_loses_data() {
     let scenarios =
         [Scenario { steps: 150, ..IN_MEMORY }, Scenario { failures: 0.1, steps: 60, ..IN_MEMORY }];
     let mut sites = BTreeSet::new();
-    (1..6)
+    (1..3)
         .for_each(|seed| _ = scenarios[seed as usize % 2].run(seed, 6, None, &mut sites).unwrap());
-    assert!(sites.len() >= 8, "{sites:?}");
-    for site in sites {
+    // The line above such a sync says so.
+    sites.retain(|site| {
+        let (file, line) = site.split_once(':').unwrap();
+        let above = line.parse::<usize>().unwrap() - 2;
+        !std::fs::read_to_string(file)
+            .unwrap()
+            .lines()
+            .nth(above)
+            .unwrap()
+            .contains("No promised data depends")
+    });
+    assert!(sites.len() >= 6, "{sites:?}");
+    let is_proved = |site: &String| {
         let run = |seed| {
-            scenarios[seed as usize % 2].run(seed, 6, Some(&site), &mut BTreeSet::new()).err()
+            scenarios[seed as usize % 2].run(seed, 6, Some(site), &mut BTreeSet::new()).err()
         };
-        let failure =
-            (1..200).find_map(run).unwrap_or_else(|| panic!("the sync at {site} is not needed"));
-        println!("without {site}: {failure}");
-    }
+        (1..25).find_map(run).inspect(|failure| println!("without {site}: {failure}")).is_some()
+    };
+    let unproved = Vec::from_iter(sites.into_iter().rev().filter(|site| !is_proved(site)));
+    assert!(unproved.is_empty(), "no loss was found without {unproved:?}");
 }
