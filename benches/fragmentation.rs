@@ -174,9 +174,9 @@ fn chart(
         .label_style(("sans-serif", 15))
         .draw()?;
     let stores = [
-        ("Nibble", RGBColor(0, 114, 178)),
+        ("Nibble", common::chart::OURS),
         ("Redis", RGBColor(213, 94, 0)),
-        ("memcached", RGBColor(150, 150, 150)),
+        ("memcached", common::chart::THEIRS),
     ];
     for (nth, (store, colour)) in stores.into_iter().enumerate() {
         let bars = || {

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
 pub mod allocator;
+pub mod chart;
 #[path = "../../tests/support/daemon.rs"]
 pub mod daemon;
 #[path = "../../tests/support/fragmentation.rs"]

@@ -3,7 +3,7 @@
 //! Readers take no lock, so an attachment is never unmapped while its client lives. When its daemon
 //! ends it is blanked instead, which frees the memory and fails every read that is still under way.
 
-use crate::cpu::Cpu;
+use crate::cpu::{self, Rdpid};
 use crate::handshake::Greeting;
 use crate::mapping::{Mapping, READ, WRITE};
 use nibble_layout::HUGE_PAGE;
@@ -12,8 +12,9 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::index::Grid;
 use nibble_layout::shape::{LAYOUT_VERSION, Shape, ShapeWords};
+use nibble_layout::shortcut::Shortcut;
 use nibble_layout::status::Status;
-use nibble_layout::tally::{Counts, Tally};
+use nibble_layout::tally::{self, Counts, Tally};
 use nibble_layout::wire::welcome::Role;
 use std::ops::Range;
 use std::ptr::NonNull;
@@ -36,11 +37,12 @@ pub(crate) struct Attachment {
     pub instance: u64,
     /// `None` if this release cannot read the store directly.
     image: Option<Image>,
+    shortcut: Option<(Shortcut<'static>, Rdpid)>,
     status: NonNull<Status>,
     status_page: Mapping,
     tally: NonNull<Tally>,
     tally_pages: Mapping,
-    cpu: Cpu,
+    rdpid: Option<Rdpid>,
     space: Option<Arc<Space>>,
     retired: AtomicBool,
     /// The commit of the last write that it has acknowledged, and whether `sync` has told its fate.
@@ -75,6 +77,9 @@ impl Attachment {
             // SAFETY: the attachment keeps the space, in which the recency map is always writable.
             unsafe { Image::new(index, log, recency) }
         });
+        let rdpid = Rdpid::detect();
+        // SAFETY: the attachment keeps the space.
+        let shortcut = image.as_ref().and_then(|image| unsafe { image.shortcut() }).zip(rdpid);
         let tally_pages = Mapping::reserve(size_of::<Tally>(), 0)?;
         match greeting.only(Role::TALLY, size_of::<Tally>()) {
             Ok(file) => tally_pages.place(0..size_of::<Tally>(), file, 0, WRITE)?,
@@ -84,11 +89,12 @@ impl Attachment {
         Ok(Self {
             instance,
             image,
+            shortcut,
             status,
             status_page,
             tally: tally_pages.all().cast(),
             tally_pages,
-            cpu: Cpu::detect(),
+            rdpid,
             space,
             retired: AtomicBool::new(false),
             last_commit: AtomicU64::new(0),
@@ -106,13 +112,29 @@ impl Attachment {
     /// Where this thread counts for the daemon's metrics.
     #[inline(always)]
     pub fn counts(&self) -> &Counts {
+        self.tally().of(self.rdpid.map_or_else(cpu::current, Rdpid::cpu))
+    }
+
+    #[inline(always)]
+    fn tally(&self) -> &Tally {
         // SAFETY: the pages are mapped and writable for as long as `self` lives, and any bits are valid.
-        unsafe { self.tally.as_ref() }.of(self.cpu.hint())
+        unsafe { self.tally.as_ref() }
     }
 
     #[inline(always)]
     pub fn image(&self) -> Option<&Image> {
         self.image.as_ref()
+    }
+
+    /// Tries the shortest read, and counts it. Returns whether `value` is the answer.
+    #[inline(always)]
+    pub fn read_short(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
+        let Some((shortcut, rdpid)) = &self.shortcut else { return false };
+        let is_hit = shortcut.read(key, value) && self.status().is_alive();
+        if is_hit {
+            tally::add(&self.tally().of(rdpid.cpu()).reads, 1);
+        }
+        is_hit
     }
 
     #[inline(always)]

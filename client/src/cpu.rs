@@ -1,37 +1,37 @@
 //! Which CPU this thread is on, as cheaply as can be.
 
-/// A way of asking.
+/// Proof that the CPU has the instruction `rdpid`.
 #[derive(Clone, Copy)]
-pub(crate) struct Cpu {
-    has_rdpid: bool,
-}
+pub(crate) struct Rdpid(());
 
-impl Cpu {
-    #[cfg(target_arch = "x86_64")]
+#[cfg(target_arch = "x86_64")]
+impl Rdpid {
     #[allow(unused_unsafe, reason = "CPUID is unsafe to call in older compilers")]
-    pub fn detect() -> Self {
+    pub fn detect() -> Option<Self> {
         use std::arch::x86_64::{__cpuid, __cpuid_count};
         // SAFETY: every x86-64 CPU has CPUID, and the second leaf is read only if it is there.
-        Self { has_rdpid: unsafe { __cpuid(0).eax >= 7 && __cpuid_count(7, 0).ecx & 1 << 22 != 0 } }
-    }
-
-    #[cfg(not(target_arch = "x86_64"))]
-    pub fn detect() -> Self {
-        Self { has_rdpid: false }
+        unsafe { __cpuid(0).eax >= 7 && __cpuid_count(7, 0).ecx & 1 << 22 != 0 }.then_some(Self(()))
     }
 
     /// A number whose low 12 bits are the CPU that this thread was on a moment ago.
     #[inline(always)]
-    pub fn hint(self) -> u32 {
-        #[cfg(target_arch = "x86_64")]
-        if self.has_rdpid {
-            let id: u64;
-            // SAFETY: CPUID has shown the instruction. Linux sets it to `node << 12 | cpu`.
-            unsafe {
-                std::arch::asm!("rdpid {}", out(reg) id, options(nomem, nostack, preserves_flags))
-            };
-            return id as u32;
-        }
+    pub fn cpu(self) -> u32 {
+        let id: u64;
+        // SAFETY: CPUID has shown the instruction. Linux sets it to `node << 12 | cpu`.
+        unsafe {
+            std::arch::asm!("rdpid {}", out(reg) id, options(nomem, nostack, preserves_flags))
+        };
+        id as u32
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+impl Rdpid {
+    pub fn detect() -> Option<Self> {
+        None
+    }
+
+    pub fn cpu(self) -> u32 {
         current()
     }
 }

@@ -12,19 +12,40 @@ use std::time::Duration;
 use thread_local::ThreadLocal;
 
 const NIL: u64 = 0;
+/// How many brief pins share one reading of the clock.
+const BRIEF_PINS: u64 = 64;
+
+/// Only its own thread writes it.
+#[derive(Default)]
+struct Slot<T> {
+    pinned_at: AtomicU64,
+    /// The reading for brief pins, and how many there have been.
+    recent: AtomicU64,
+    brief_pins: AtomicU64,
+    local: T,
+}
 
 /// The table. Each slot also holds a `T` of its thread's, and passes to a new thread when that ends.
 pub struct Epochs<T: Send + Sync = ()> {
     clock: Clock,
-    slots: ThreadLocal<CachePadded<(AtomicU64, T)>>,
+    slots: ThreadLocal<CachePadded<Slot<T>>>,
 }
 
 /// Proof that this thread is pinned. It unpins when dropped.
 pub struct Guard<'a, T = ()> {
-    slot: &'a (AtomicU64, T),
-    /// The core on which the thread was pinned.
-    pub core: CoreId,
+    slot: &'a Slot<T>,
     this_thread: PhantomData<*const ()>,
+}
+
+impl<T> Slot<T> {
+    #[inline(always)]
+    fn pin(&self, now: Stamp) -> Guard<'_, T> {
+        assert!(self.pinned_at.load(Relaxed) == NIL, "a pinned thread cannot pin again");
+        self.pinned_at.store(now.0, Release);
+        // Pairs with the fence in `now`: either its caller sees this pin, or we see its unlinking.
+        fence(SeqCst);
+        Guard { slot: self, this_thread: PhantomData }
+    }
 }
 
 impl<T: Default + Send + Sync> Epochs<T> {
@@ -36,7 +57,21 @@ impl<T: Default + Send + Sync> Epochs<T> {
     /// Pins this thread, which must not be pinned already.
     #[inline(always)]
     pub fn pin(&self) -> Guard<'_, T> {
-        self.pin_at(self.read_clock())
+        self.pin_at(self.clock.now())
+    }
+
+    /// The same for work of a microsecond or so. It seldom reads the clock, since that waits for all
+    /// earlier cache misses. A thread that pins often has a recent reading, and one that does not is
+    /// seldom pinned, so neither holds the horizon back for long.
+    #[inline(always)]
+    pub fn pin_briefly(&self) -> Guard<'_, T> {
+        let slot = self.slots.get_or_default();
+        let count = slot.brief_pins.load(Relaxed);
+        if count.is_multiple_of(BRIEF_PINS) {
+            slot.recent.store(self.clock.now().0, Relaxed);
+        }
+        slot.brief_pins.store(count + 1, Relaxed);
+        slot.pin(Stamp(slot.recent.load(Relaxed)))
     }
 
     /// The time and the core.
@@ -47,13 +82,8 @@ impl<T: Default + Send + Sync> Epochs<T> {
 
     /// Pins with an earlier reading of the clock. An old one only holds back more, while it lasts.
     #[inline(always)]
-    pub fn pin_at(&self, (now, core): (Stamp, CoreId)) -> Guard<'_, T> {
-        let slot = self.slots.get_or_default();
-        assert!(slot.0.load(Relaxed) == NIL, "a pinned thread cannot pin again");
-        slot.0.store(now.0, Release);
-        // Pairs with the fence in `now`: either its caller sees this pin, or we see its unlinking.
-        fence(SeqCst);
-        Guard { slot, core, this_thread: PhantomData }
+    pub fn pin_at(&self, now: Stamp) -> Guard<'_, T> {
+        self.slots.get_or_default().pin(now)
     }
 
     /// A time that is later than everything this thread has done.
@@ -68,7 +98,8 @@ impl<T: Default + Send + Sync> Epochs<T> {
     pub fn horizon(&self) -> Stamp {
         let now = self.now();
         // Pairs with the releases in `pin` and `Guard::drop`.
-        let pinned = self.slots.iter().map(|slot| slot.0.load(Acquire)).filter(|&at| at != NIL);
+        let pinned =
+            self.slots.iter().map(|slot| slot.pinned_at.load(Acquire)).filter(|&at| at != NIL);
         pinned.map(Stamp).fold(now, Stamp::min)
     }
 
@@ -83,12 +114,12 @@ impl<T: Default + Send + Sync> Epochs<T> {
     /// This thread's `T`.
     #[inline(always)]
     pub fn local(&self) -> &T {
-        &self.slots.get_or_default().1
+        &self.slots.get_or_default().local
     }
 
     /// The `T` of each slot.
     pub fn locals(&self) -> impl Iterator<Item = &T> {
-        self.slots.iter().map(|slot| &slot.1)
+        self.slots.iter().map(|slot| &slot.local)
     }
 }
 
@@ -96,14 +127,14 @@ impl<'a, T> Guard<'a, T> {
     /// This thread's `T`.
     #[inline(always)]
     pub fn local(&self) -> &'a T {
-        &self.slot.1
+        &self.slot.local
     }
 }
 
 impl<T> Drop for Guard<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.slot.0.store(NIL, Release);
+        self.slot.pinned_at.store(NIL, Release);
     }
 }
 
@@ -125,6 +156,17 @@ mod tests {
             assert!(std::panic::catch_unwind(unwind).is_err());
             assert!(epochs.horizon() > unlinked);
         }
+    }
+
+    #[test]
+    fn brief_pins_hold_the_horizon_and_keep_up_with_the_clock() {
+        let epochs = Epochs::<()>::new(Clock::detect());
+        drop(epochs.pin_briefly());
+        let earlier = epochs.now();
+        (0..BRIEF_PINS).for_each(|_| drop(epochs.pin_briefly()));
+        let _guard = epochs.pin_briefly();
+        let unlinked = epochs.now();
+        assert!(earlier <= epochs.horizon() && epochs.horizon() <= unlinked);
     }
 
     #[test]

@@ -169,6 +169,11 @@ unsafe impl<const LEN: usize> Send for Windows<LEN> {}
 unsafe impl<const LEN: usize> Sync for Windows<LEN> {}
 
 impl<const LEN: usize> Windows<LEN> {
+    /// A window starts below this.
+    pub fn starts(self) -> u64 {
+        self.starts
+    }
+
     /// The `LEN` bytes at `at`.
     #[inline(always)]
     pub fn at(self, at: Offset) -> Option<SharedBytes> {
@@ -177,6 +182,8 @@ impl<const LEN: usize> Windows<LEN> {
     }
 }
 
+/// # Safety
+/// The bytes must be mapped, and `T` an integer.
 #[inline(always)]
 unsafe fn load<T: Copy>(address: *const u8) -> T {
     // SAFETY: the caller checked the range, and only integers are read.

@@ -48,6 +48,12 @@ impl Hasher {
         Some(Hash(rapidhash_v3_inline::<true, true, false>(key, &self.secrets)))
     }
 
+    /// The two numbers that the fast hash of a short key depends on.
+    #[cfg(not(loom))]
+    pub(crate) fn short_secrets(&self) -> [u64; 2] {
+        [self.secrets.secrets[1], self.secrets.seed]
+    }
+
     #[inline(never)]
     fn hash_out_of_line(&self, key: &[u8]) -> Hash {
         Hash(match self.kind {

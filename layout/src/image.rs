@@ -6,10 +6,11 @@
 use crate::Offset;
 use crate::bytes::{SharedBytes, Windows};
 use crate::hash::{Hash, HashKind, Hasher};
-use crate::index::{Index, Search, Sighting};
+use crate::index::{Index, Probe, Search, Sighting};
 use crate::recency::Recency;
 use crate::record::{MAX_PLAIN, Meta, Record};
 use crate::shape::{COLD_AT, DIRECTORY_AT, Shape, ShapeWords};
+use crate::shortcut::Shortcut;
 use crate::sync::Backoff;
 use crate::target::Target;
 use std::mem::MaybeUninit;
@@ -101,6 +102,14 @@ impl Image {
         &self.index
     }
 
+    /// The shortest read, if the store and the CPU allow it.
+    ///
+    /// # Safety
+    /// The store must stay mapped while the result is used.
+    pub unsafe fn shortcut(&self) -> Option<Shortcut<'static>> {
+        self.is_plain.then(|| Shortcut::new(&self.index, self.log, &self.hasher))?
+    }
+
     /// The log space.
     #[inline(always)]
     pub fn log(&self) -> SharedBytes {
@@ -140,7 +149,7 @@ impl Image {
         // store the time of a read goes with its count of instructions. This path has the fewest.
         if self.is_plain
             && let Some(hash) = self.hasher.hash_short(key)
-            && self.read_plain(key, self.index.sight(hash), 0, out).is_some()
+            && self.read_plain(key, &self.index.sight(hash).probe(), 0, out).is_some()
         {
             return Found::Hit;
         }
@@ -158,11 +167,23 @@ impl Image {
     /// Like [`Image::read`], for a key that has been through the stages.
     #[inline(always)]
     pub fn read_sighted(&self, key: &[u8], sighting: Sighting<'_>, out: &mut Vec<u8>) -> Found {
-        let Some(at) = self.read_plain(key, sighting, self.shift, out) else {
-            return self.read_any(key, Some(out));
-        };
-        self.recency.mark(at);
-        Found::Hit
+        match self.try_read(key, sighting, out) {
+            Some(_) => Found::Hit,
+            None => self.read_any(key, Some(out)),
+        }
+    }
+
+    /// Reads a short value with no flags, and returns the probe that vouches for it.
+    #[inline(always)]
+    pub fn try_read<'a>(
+        &self,
+        key: &[u8],
+        sighting: Sighting<'a>,
+        out: &mut Vec<u8>,
+    ) -> Option<Probe<'a>> {
+        let probe = sighting.probe();
+        self.recency.mark(self.read_plain(key, &probe, self.shift, out)?);
+        Some(probe)
     }
 
     /// The common case in a straight line: a short record with no flags, and no other key with its tag.
@@ -170,11 +191,10 @@ impl Image {
     fn read_plain(
         &self,
         key: &[u8],
-        sighting: Sighting<'_>,
+        probe: &Probe<'_>,
         shift: u32,
         out: &mut Vec<u8>,
     ) -> Option<Offset> {
-        let probe = sighting.probe();
         let at = probe.first(&self.index, shift);
         (Record::copy_plain(self.plain_records, at, key, out) && probe.holds()).then_some(at)
     }

@@ -28,6 +28,8 @@ pub mod recency;
 #[cfg(not(loom))]
 pub mod shape;
 #[cfg(not(loom))]
+pub mod shortcut;
+#[cfg(not(loom))]
 pub mod stages;
 #[cfg(not(loom))]
 pub mod status;

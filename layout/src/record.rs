@@ -258,6 +258,16 @@ impl Record {
         (self.at + self.header.len(), self.header.key_len as usize)
     }
 
+    /// Borrows the key, which never changes.
+    ///
+    /// # Safety
+    /// The record must be whole, and its segment must not be reused during `'a`.
+    #[inline(always)]
+    pub unsafe fn key_bytes<'a>(self, log: SharedBytes) -> &'a [u8] {
+        // SAFETY: as the caller says.
+        unsafe { log.slice(self.key().0, self.key().1) }
+    }
+
     /// Place and length of all that comes before the padding.
     #[inline(always)]
     pub fn front(self) -> (Offset, usize) {

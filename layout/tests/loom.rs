@@ -136,7 +136,9 @@ fn a_read_never_sees_half_of_an_update_in_place() {
             table.write(at, key(40, 1), 11);
             true
         };
-        assert!(table.index().sight(key(40, 1)).change_in_place(0, |at, _| change(at)));
+        assert!(
+            table.index().sight(key(40, 1)).change_in_place(&table.index(), |at, _| change(at))
+        );
     };
     read_beside(one_key, update, key(40, 1), &[10, 11]);
 }

@@ -1,9 +1,10 @@
 //! One key, as the commands of a wire protocol see it: alone, or within a transaction.
 
 use super::counters::Count;
-use super::entry::{Entry, Stall};
+use super::entry::Entry;
 use super::log::Pin;
 use super::ops::{Attempt, Splice};
+use super::stall::Stall;
 use super::tokens::Watched;
 use nibble_layout::error::Error;
 use nibble_layout::record::{Expiry, Meta};

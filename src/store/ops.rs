@@ -1,7 +1,8 @@
 //! What each operation does to a locked key. Every way into the store ends here.
 
-use super::entry::{Entry, Stall};
+use super::entry::Entry;
 use super::log::{Draft, HeadId, Logs, Pin};
+use super::stall::Stall;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::limits;
 use nibble_layout::record::{Expiry, Meta};

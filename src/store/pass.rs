@@ -3,9 +3,10 @@
 use super::Engine;
 use super::counters::Count;
 use super::durable::Permit;
-use super::entry::{Entry, Stall};
+use super::entry::Entry;
 use super::log::{HeadId, Logs};
 use super::pinned::{MAX_KEYS, Pinned};
+use super::stall::Stall;
 use nibble_compactor::{Origin, SegmentId, Treatment};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::{Expiry, Record};
@@ -94,7 +95,7 @@ impl Hand {
                 _ if treatment == Treatment::EvictExtent && !record.is_indirect() => {}
                 _ => {
                     // SAFETY: a key never changes, and only this thread frees the segment.
-                    let hash = image.hash(unsafe { log.slice(record.key().0, record.key().1) });
+                    let hash = image.hash(unsafe { record.key_bytes(log) });
                     self.records.push((record, hash));
                 }
             }

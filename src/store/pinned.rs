@@ -44,7 +44,7 @@ impl Logs {
     #[inline(always)]
     pub fn pin_at(&self, reading: (Stamp, CoreId), head: HeadId) -> Pinned<'_> {
         let pending = self.memory.pools().map(|pools| Pending::new(self, pools, head));
-        Pinned { pending, guard: self.epochs.pin_at(reading), head }
+        Pinned { pending, guard: self.epochs.pin_at(reading.0), head }
     }
 
     /// Pins this thread for writing to the head of its core.

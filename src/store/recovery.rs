@@ -112,7 +112,7 @@ impl Engine {
     #[inline(always)]
     fn key_of(&self, record: Record) -> &[u8] {
         // SAFETY: nothing writes the pools until the index is complete.
-        unsafe { self.image().log().slice(record.key().0, record.key().1) }
+        unsafe { record.key_bytes(self.image().log()) }
     }
 
     #[inline(always)]

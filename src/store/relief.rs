@@ -2,9 +2,10 @@
 
 use super::Engine;
 use super::defragment::Piece;
-use super::entry::{Lack, Provisions, Stall};
+use super::entry::Provisions;
 use super::log::{Draft, HeadId, Spare};
 use super::space::{Halt, Need, Progress};
+use super::stall::{Lack, Stall};
 use nibble_layout::limits::MAX_VALUE_LEN;
 use nibble_numa::SocketId;
 use std::sync::atomic::Ordering::Relaxed;

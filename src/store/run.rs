@@ -1,11 +1,12 @@
 //! Runs batches of requests: in stages, a group under one epoch, and without ever waiting.
 
 use super::Engine;
-use super::entry::{Entry, Stall};
+use super::entry::{Entry, overwrite};
 use super::log::{Draft, HeadId};
 use super::ops::{Attempt, Sink};
 use super::pinned::Pinned;
 use super::space::{Halt, Progress};
+use super::stall::Stall;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Sighting;
@@ -135,7 +136,7 @@ impl Engine {
         if is_plain_put
             && pinned.pending.is_none()
             && progress.denial.is_none()
-            && Entry::overwrite(&self.logs, &pinned.guard, sighting, request.key, request.value)
+            && overwrite(&self.logs, &pinned.guard, sighting, (request.key, request.value), None)
         {
             sink.answer(Answer::Flag(true));
         } else {

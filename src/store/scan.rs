@@ -130,7 +130,7 @@ impl Engine {
             for at in records.drain(..) {
                 let record = Record::read(log, at).expect("an entry points to a record");
                 // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
-                let key = unsafe { log.slice(record.key().0, record.key().1) };
+                let key = unsafe { record.key_bytes(log) };
                 if record.expiry(log).is_some_and(|expiry| !expiry.has_passed()) {
                     keys.push((image.hash(key), key));
                 }

@@ -5,12 +5,13 @@
 
 use super::Engine;
 use super::durable::{Filter, Listing};
-use super::entry::{Entry, Held, Provisions, Stall};
+use super::entry::{Entry, Held, Provisions, overwrite};
 use super::key::Direct;
 use super::log::{Draft, HeadId};
 use super::ops::Attempt;
 use super::pinned::Pinned;
 use super::space::{Account, Halt, Progress};
+use super::stall::Stall;
 use super::transaction::{Outcome, Scope, Transaction};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::hash::Hash;
@@ -108,7 +109,7 @@ impl<'a> Session<'a> {
             self.pinned.as_ref().filter(|pinned| self.is_fresh && pinned.pending.is_none());
         let done = progress.denial.is_none()
             && pinned.is_some_and(|pinned| {
-                Entry::overwrite(&self.engine.logs, &pinned.guard, sighting, key, value)
+                overwrite(&self.engine.logs, &pinned.guard, sighting, (key, value), None)
             });
         done.then(|| progress.finish(false)).is_some()
     }

@@ -5,11 +5,12 @@
 
 use super::Engine;
 use super::counters::Count;
-use super::entry::{Change, Held, Lack, Patches, Provisions, Stall};
+use super::entry::{Change, Held, Patches, Provisions};
 use super::key::{Key, within};
 use super::log::Pin;
 use super::ops::Splice;
 use super::space::Claim;
+use super::stall::{Lack, Stall};
 use nibble_layout::limits;
 use nibble_layout::record::{Expiry, Meta};
 use std::borrow::Cow;

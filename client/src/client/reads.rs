@@ -9,7 +9,7 @@ use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::wire::reply::{Reply, Ttl};
 use nibble_layout::wire::request::{Code, Request};
-use nibble_layout::{limits, tally};
+use nibble_layout::{limits, shortcut, tally};
 use std::mem::MaybeUninit;
 use std::time::Instant;
 
@@ -45,13 +45,23 @@ impl Client {
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let mut value = Vec::new();
-        Ok(self.get_into(key, &mut value)?.then_some(value))
+        Ok(self.read(key.as_ref(), &mut value)?.then_some(value))
     }
 
     /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
     #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
-        let (daemon, key) = (self.session.attachment(), key.as_ref());
+        let key = key.as_ref();
+        if self.session.attachment().read_short(key, value) {
+            return Ok(true);
+        }
+        shortcut::make_room(value);
+        self.read(key, value)
+    }
+
+    #[inline(never)]
+    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
+        let daemon = self.session.attachment();
         match daemon.image() {
             Some(image) => {
                 tally::add(&daemon.counts().reads, 1);

@@ -11,13 +11,14 @@ pub const SLOTS: usize = 8;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Word(u64);
 
+pub(crate) const LOCKED: u64 = 1;
+
 impl Word {
-    const LOCKED: u64 = 1;
     const AWAY: u64 = ((1 << CLASSES) - 1) << 1;
 
     #[inline(always)]
     pub fn unlocked(self) -> Self {
-        Self(self.0 & !Self::LOCKED)
+        Self(self.0 & !LOCKED)
     }
 
     #[inline(always)]
@@ -29,7 +30,7 @@ impl Word {
         Self(self.0 & !(2 << class) | u64::from(any) << (class + 1))
     }
 
-    pub fn with_classes_of(self, other: Self) -> Self {
+    fn with_classes_of(self, other: Self) -> Self {
         Self(self.0 & !Self::AWAY | other.0 & Self::AWAY)
     }
 
@@ -59,6 +60,14 @@ pub struct Bucket {
 
 #[cfg(not(loom))]
 const _: () = assert!(size_of::<Bucket>() == 64);
+
+/// Where the word lies, and the low and the high parts of the places.
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+pub(crate) const PARTS_AT: [usize; 3] = {
+    use std::mem::offset_of;
+    assert!(offset_of!(Bucket, tags) == 0);
+    [offset_of!(Bucket, word), offset_of!(Bucket, low), offset_of!(Bucket, high)]
+};
 
 impl Bucket {
     /// Asks for the bucket's cache line.
@@ -95,9 +104,9 @@ impl Bucket {
     /// The same, unless the lock is taken.
     #[inline(always)]
     pub(super) fn try_lock(&self) -> Option<Word> {
-        let word = self.word.load(Relaxed) & !Word::LOCKED;
+        let word = self.word.load(Relaxed) & !LOCKED;
         // Pairs with the release in `unlock`.
-        self.word.compare_exchange(word, word | Word::LOCKED, Acquire, Relaxed).ok()?;
+        self.word.compare_exchange(word, word | LOCKED, Acquire, Relaxed).ok()?;
         // Pairs with the fence in `Probe::holds`.
         fence(Release);
         Some(Word(word))

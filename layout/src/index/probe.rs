@@ -51,19 +51,32 @@ impl<'a> Sighting<'a> {
     /// Locks the home, and offers `change` its first entry that may be the key's. It must return
     /// whether it has changed that record. The result is false too if the sighting is out of date.
     #[inline(always)]
-    pub fn change_in_place(&self, shift: u32, change: impl FnOnce(Offset, Order) -> bool) -> bool {
-        let Some(slot) = self.bucket.matching(Tag::of(self.hash)).next() else { return false };
-        if self.state.is_frozen() {
+    pub fn change_in_place(
+        &self,
+        index: &Index<'_>,
+        change: impl FnOnce(Offset, Order) -> bool,
+    ) -> bool {
+        let tag = Tag::of(self.hash);
+        let slot = self.bucket.matching(tag).next();
+        let is_absent = || !self.bucket.word(Ordering::Relaxed).has_away(tag.class());
+        if self.state.is_frozen() || slot.is_none() && is_absent() {
             return false;
         }
         let word = self.bucket.lock();
-        // As in `Index::lock`. The slot may have changed hands before we had the lock.
+        // The slot may have changed hands before we had the lock.
+        let at = || match slot {
+            Some(slot) if self.bucket.tag(slot) == tag => {
+                Some(Offset(self.bucket.place(slot) << index.grid.shift))
+            }
+            _ => first_away(index, self.hash),
+        };
+        let order = self.state.order(word.next_version().version());
+        // As in `Index::lock`.
         let changed = self.partition.state() == self.state
-            && self.bucket.tag(slot) == Tag::of(self.hash)
-            && change(
-                Offset(self.bucket.place(slot) << shift),
-                self.state.order(word.next_version().version()),
-            );
+            && match at() {
+                Some(at) => change(at, order),
+                None => false,
+            };
         self.bucket.unlock(if changed { word.next_version() } else { word });
         changed
     }
@@ -82,26 +95,39 @@ impl<'a> Sighting<'a> {
     }
 }
 
+#[inline(never)]
+#[cold]
+fn first_away(index: &Index<'_>, hash: Hash) -> Option<Offset> {
+    index.peek(hash).first_away()
+}
+
 /// A read that has taken its versions.
 pub struct Probe<'a> {
     sighting: Sighting<'a>,
     word: Word,
 }
 
-impl Probe<'_> {
+impl<'a> Probe<'a> {
+    /// Where the key's home was.
+    #[inline(always)]
+    pub fn sighting(&self) -> &Sighting<'a> {
+        &self.sighting
+    }
+
+    /// The order that the next change at that home gets. No later one has it.
+    #[inline(always)]
+    pub fn next_order(&self) -> Order {
+        self.sighting.state.order(self.word.next_version().version())
+    }
+
     /// Where the first entry that may be the key's points, or beyond any log if there is none.
     /// `shift` is that of the index's grid.
     #[inline(always)]
     pub fn first(&self, index: &Index<'_>, shift: u32) -> Offset {
-        #[inline(never)]
-        #[cold]
-        fn first_away(index: &Index<'_>, hash: Hash) -> Offset {
-            index.peek(hash).first_away().unwrap_or(Offset(u64::MAX))
-        }
         let Sighting { bucket, hash, .. } = self.sighting;
         match bucket.matching(Tag::of(hash)).next() {
             Some(slot) => Offset(bucket.place(slot) << shift),
-            None => first_away(index, hash),
+            None => first_away(index, hash).unwrap_or(Offset(u64::MAX)),
         }
     }
 

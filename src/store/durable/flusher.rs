@@ -229,9 +229,7 @@ impl Engine {
                         record.expiry(image.log()).is_some_and(Expiry::has_passed)
                     })?;
                     // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
-                    (image.hash(unsafe { image.log().slice(record.key().0, record.key().1) })
-                        == hash)
-                        .then_some(record)
+                    (image.hash(unsafe { record.key_bytes(image.log()) }) == hash).then_some(record)
                 };
                 // One in a partition that is frozen is left to the compactor.
                 let _ = Locked::with_record(logs, &mut pinned, hash, has_lapsed, |entry| {

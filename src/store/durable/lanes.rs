@@ -62,7 +62,7 @@ impl Engine {
             for (at, hashes) in group {
                 let record = Record::read(log, *at).expect("an entry points to a record");
                 // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
-                let key = unsafe { log.slice(record.key().0, record.key().1) };
+                let key = unsafe { record.key_bytes(log) };
                 let hash = image.hash(key);
                 if hashes.contains(&hash) && (from..=last).contains(&Rank::of(hash)) {
                     keys.push((Rank::of(hash), key, self.is_live(record, hash, start)));

@@ -3,10 +3,11 @@
 use super::basket::Basket;
 use crate::disk::{Edition, Entries, Entry, Rank};
 use crate::store::Engine;
-use crate::store::entry::{Entry as Locked, Stall};
+use crate::store::entry::Entry as Locked;
 use crate::store::log::Draft;
 use crate::store::ops::Attempt;
 use crate::store::space::{Halt, Progress};
+use crate::store::stall::Stall;
 use nibble_layout::error::Result;
 use nibble_layout::hash::Hash;
 use nibble_layout::limits;

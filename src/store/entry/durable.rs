@@ -1,30 +1,12 @@
 //! What a locked key does in a store with a data directory. In any other, all of this is trivial.
 
-use super::{Entry, LIVE, Stall};
+use super::{Entry, LIVE};
 use crate::disk;
-use crate::store::counters::{Count, Counters};
+use crate::store::counters::Count;
 use crate::store::durable::{Durable, Pen};
 use crate::store::log::{HeadId, Pin};
-use nibble_layout::hash::Hash;
-use nibble_layout::index::Order;
+use crate::store::stall::Stall;
 use nibble_layout::record::{Expiry, Header, Meta};
-
-/// Notes a plain value that was written in place. The caller holds the key's lock.
-#[inline(never)]
-pub(super) fn note_overwrite(
-    durable: &Durable,
-    local: &Counters,
-    hash: Hash,
-    order: Order,
-    key: &[u8],
-    value: &[u8],
-) {
-    durable.pen(&local.notebook, false).write(
-        hash,
-        order,
-        disk::Entry::new(key, value, Meta::NONE),
-    );
-}
 
 impl<'a: 'k, 'k> Entry<'a, 'k> {
     #[inline(always)]

@@ -1,7 +1,8 @@
 //! What a locked key does with a value that lies in an extent.
 
-use super::{Entry, LIVE, Stall};
+use super::{Entry, LIVE};
 use crate::store::log::{Draft, HeadId};
+use crate::store::stall::Stall;
 use nibble_layout::record::{Extent, Header, Meta, Record};
 
 impl<'a: 'k, 'k> Entry<'a, 'k> {

@@ -3,7 +3,7 @@
 //! All that could be lacking is taken first: drafts, slots in the index, and room in the log. The
 //! locks stay until every change is made and, in a pool, durable.
 
-use super::{Entry, LIVE, Lack, Stall};
+use super::{Entry, LIVE};
 use crate::pool::STUB;
 use crate::store::Engine;
 use crate::store::counters::Count;
@@ -11,6 +11,7 @@ use crate::store::growth::Standstill;
 use crate::store::log::{Draft, HeadId, Logs, Pin, Spare};
 use crate::store::pinned::Pinned;
 use crate::store::space::Claim;
+use crate::store::stall::{Lack, Stall};
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::{Frozen, LockId, LockSet, Locked, NoSlot};
@@ -178,7 +179,7 @@ impl<'a, 'r> Held<'a, 'r> {
         for at in all.partitions.iter().flat_map(Frozen::offsets) {
             let record = Record::read(log, at).expect(LIVE);
             // SAFETY: a key never changes, and no record of a frozen partition dies.
-            let key = unsafe { log.slice(record.key().0, record.key().1) };
+            let key = unsafe { record.key_bytes(log) };
             if !record.expiry(log).expect(LIVE).has_passed() && self.find(key).is_none() {
                 visit(image.hash(key), key);
             }
@@ -331,7 +332,7 @@ impl<'a, 'r> Held<'a, 'r> {
         for at in all.partitions.iter().flat_map(Frozen::offsets) {
             let record = Record::read(log, at).expect(LIVE);
             // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
-            let key = unsafe { log.slice(record.key().0, record.key().1) };
+            let key = unsafe { record.key_bytes(log) };
             if self.find(key).is_none() {
                 let (hash, accept) = (image.hash(key), |found| (found == at).then_some(record));
                 self.locks.lend_frozen(hash, &all.partitions, |lock| {

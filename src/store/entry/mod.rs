@@ -6,86 +6,25 @@
 mod durable;
 mod extents;
 mod held;
+mod overwrite;
 
 pub(super) use held::{Change, Held, Patches, Provisions};
+pub(super) use overwrite::overwrite;
 
 use super::counters::{Count, Counters};
 use super::log::{HeadId, Logs, Pin};
 use super::pinned::{Pending, Pinned};
-use super::space::Halt;
+use super::stall::Stall;
 use crate::pool::Contents;
-use durable::note_overwrite;
-use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::bytes::SharedBytes;
-use nibble_layout::error::Error;
 use nibble_layout::hash::Hash;
-use nibble_layout::index::{Locked, Sighting, Slot};
+use nibble_layout::index::{Locked, Slot};
 use nibble_layout::record::{Expiry, Extent, Header, Meta, Record};
 use nibble_numa::SocketId;
 use std::sync::Arc;
 
 const LIVE: &str = "a live record is well formed";
-
-/// Why an operation must let go of its lock and its epoch, and start over.
-#[derive(Debug)]
-pub(crate) enum Stall {
-    /// The key's partition is being rebuilt.
-    Frozen,
-    /// Something that needs no help must happen first.
-    Later,
-    /// Both of the key's buckets are full.
-    Crowded,
-    /// The head has no room for a record of this many bytes.
-    Head(usize),
-    /// The request's value must be copied into a draft.
-    Stage,
-    /// An empty draft of at least this many bytes is needed.
-    Draft(usize),
-    /// The caller's account must cover this many bytes.
-    Memory(usize),
-    /// A transaction lacks room of this kind.
-    Lacks(Lack),
-    /// The key may be on the disk.
-    Cold,
-    /// The disk must make way for a write of this many bytes, or for a delete.
-    Disk(Option<usize>),
-    /// It has asked for what it needs, and will be woken.
-    Parked,
-    /// The request is about the whole store.
-    Global,
-    /// It has failed for good.
-    Failed(Error),
-}
-
-/// What must be at hand before a transaction changes anything.
-#[derive(Debug)]
-pub(crate) enum Lack {
-    /// Drafts with these lengths.
-    Drafts(Box<[usize]>),
-    /// Slots for this many new keys. The one with this hash found none.
-    Slots(usize, Hash),
-    /// This many free segments.
-    Segments(usize),
-    /// These keys, which may be on the disk.
-    Keys(Vec<Box<[u8]>>),
-}
-
-impl From<Error> for Stall {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
-
-impl From<Halt> for Stall {
-    fn from(halt: Halt) -> Self {
-        match halt {
-            Halt::Busy => Self::Later,
-            Halt::Parked => Self::Parked,
-            Halt::Failed(error) => Self::Failed(error),
-        }
-    }
-}
 
 /// A locked key, present or not.
 pub(crate) struct Entry<'a, 'k> {
@@ -158,7 +97,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let (log, found) = (logs.memory.image().log(), lock.find(accept));
         let key = found.map_or(&[][..], |(_, record)| {
             // SAFETY: a key never changes, and its segment outlasts the epoch that is pinned.
-            unsafe { log.slice(record.key().0, record.key().1) }
+            unsafe { record.key_bytes(log) }
         });
         let (counters, pending) = (pinned.guard.local(), pinned.pending.as_deref_mut());
         Self { logs, pending, log, counters, lock, hash, key, found, ghost: None, placed: None }
@@ -169,40 +108,6 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         if has_passed(self.expiry()) {
             self.lapse();
         }
-    }
-
-    /// The commonest write, with no `Entry`: a short value over one of the same length, and neither
-    /// expires. Returns false, with nothing changed, in any other case. `sighting` must have been
-    /// taken under `guard`.
-    #[inline(always)]
-    pub fn overwrite(
-        logs: &Logs,
-        guard: &Guard<'_, Counters>,
-        sighting: &Sighting<'_>,
-        key: &[u8],
-        value: &[u8],
-    ) -> bool {
-        let (image, log) = (logs.memory.image(), logs.memory.image().log());
-        if logs.durable.as_ref().is_some_and(|durable| !durable.gate.is_open_for(value.len())) {
-            return false;
-        }
-        sighting.change_in_place(logs.plan.grid.shift, |at, order| {
-            let room = Record::plain_room(log, at, key, value.len());
-            let Some(room) = room.filter(|_| !logs.holds(logs.plan.segment_of(at)).is_held())
-            else {
-                return false;
-            };
-            // SAFETY: we hold the key's lock, no pin is on the segment, and the value fits the room.
-            unsafe { log.write(room, value) };
-            image.recency().mark(at);
-            logs.tokens.revoke(sighting.hash(), &logs.dram);
-            if let Some(durable) = &logs.durable {
-                note_overwrite(durable, guard.local(), sighting.hash(), order, key, value);
-            }
-            guard.local().add(Count::InPlace, 1);
-            guard.local().add(Count::Writes, 1);
-            true
-        })
     }
 
     #[inline(always)]
@@ -313,8 +218,11 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             if slack | old_slack != 0 {
                 record.write_slack(self.log, slack);
                 let change = slack as i64 - old_slack as i64;
-                self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(change);
-                self.counters.add(Count::Payload, -change);
+                // The writers of a segment share that line, so it is left alone if it can be.
+                if change != 0 {
+                    self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(change);
+                    self.counters.add(Count::Payload, -change);
+                }
                 self.found = self.found.map(|(slot, _)| (slot, record));
             }
         }
@@ -424,6 +332,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let record = Record { at, header };
         let kept = if keep > 0 { &self.value().unwrap_or_default()[..keep] } else { &[] };
         // SAFETY: the head gave these bytes to us alone, so the old value lies elsewhere and stays.
+        // In a pool, `pending` holds the head.
         unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, meta) };
         self.note_expiry(record, meta);
         self.lock.set(slot, at);
@@ -443,11 +352,14 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     }
 
     /// Writes a new record, whose room holds `kept` and then `bytes`.
+    ///
+    /// # Safety
+    /// The caller must own the record's bytes. In a pool, it must have held the head since it took them.
     #[inline(always)]
     unsafe fn fill(&mut self, record: Record, kept: &[u8], bytes: &[u8], meta: Meta) {
         let (room, room_len) = record.room();
         assert_eq!(kept.len() + bytes.len(), room_len);
-        // SAFETY: the caller owns the record's bytes. In a pool, it has held the head since the last.
+        // SAFETY: as the caller says.
         unsafe {
             if self.pending.is_some() {
                 return self.fill_in_pool(record, [kept, bytes], meta);
@@ -461,6 +373,8 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         }
     }
 
+    /// # Safety
+    /// As for `fill`.
     #[inline(never)]
     unsafe fn fill_in_pool(&mut self, record: Record, room: [&[u8]; 2], meta: Meta) {
         let is_move =

@@ -262,7 +262,7 @@ mod tests {
         let (logs, header) = (&store.engine.logs, Header::inline(1, 0, Meta::NONE));
         store.put("opens the head", "").and_then(|()| store.delete("opens the head")).unwrap();
         let guard = logs.epochs.pin();
-        let at = logs.allocate(logs.head_of(guard.core), header.size()).unwrap();
+        let at = logs.allocate(logs.head_of(logs.epochs.read_clock().1), header.size()).unwrap();
         let usage = logs.usage(logs.plan.segment_of(at));
 
         // The rest of the segment dies, and then room gets short.

@@ -4,8 +4,8 @@
 //! the operation stalls, the account waits for the memory, and the operation starts over.
 
 use super::{Charge, Halt, Progress, Term};
-use crate::store::entry::Stall;
 use crate::store::log::Logs;
+use crate::store::stall::Stall;
 use nibble_layout::error::{Error, ErrorKind};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;

@@ -1,19 +1,20 @@
 //! The embeddable store: the engine's operations as blocking calls.
 
+mod reads;
+mod update;
+
 use super::engine::Crew;
-use super::entry::Entry;
+use super::entry::{Entry, overwrite};
 use super::{Batch, Bequest, Engine, Halt, Options, Progress, Sink};
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::image::Found;
 use nibble_layout::pipeline::Pipeline;
-use nibble_layout::stages::{self, Staged};
+use nibble_layout::shortcut::Shortcut;
 use nibble_layout::stats::Stats;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{Answer, Reply, Ttl};
 use nibble_layout::wire::request::{self, Code, Request};
 use nibble_numa::{SocketId, Topology};
-use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +28,9 @@ const GROUP: usize = 512;
 /// not fit. The child of a `fork` must neither use nor drop its parent's store.
 pub struct Store {
     pub(crate) engine: Arc<Engine>,
+    shortcut: Option<Shortcut<'static>>,
+    /// Whether a write in place is all that there is to do: no pool to flush, no commit to await.
+    overwrites: bool,
     _crew: Crew,
 }
 
@@ -55,8 +59,11 @@ impl Store {
         topology: Topology,
         mut bequest: Option<Bequest<'_>>,
     ) -> Result<Self> {
-        let store = Engine::open(options, topology, &mut bequest)
-            .map(|(engine, crew)| Self { engine, _crew: crew })?;
+        let (engine, crew) = Engine::open(options, topology, &mut bequest)?;
+        // SAFETY: the store keeps the engine, and so its memory.
+        let shortcut = unsafe { engine.image().shortcut() };
+        let overwrites = engine.logs.memory.pools().is_none() && !engine.is_sync();
+        let store = Self { engine, shortcut, overwrites, _crew: crew };
         bequest.map_or(Ok(()), |bequest| bequest.copy_into(&store, &options.meter()))?;
         Ok(store)
     }
@@ -92,90 +99,20 @@ impl Store {
         self.call_on(None, request)
     }
 
-    /// Turns the outcome of an optimistic read into an answer.
-    #[inline(always)]
-    fn settle(&self, found: Found, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
-        match found {
-            Found::Hit => Ok(true),
-            found => self.read_locked(found, key, value),
-        }
-    }
-
-    #[inline(never)]
-    fn read_locked(&self, found: Found, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
-        value.clear();
-        nibble_layout::limits::check(key.len(), 0)?;
-        let locked = if found == Found::Busy {
-            self.call(Request::new(Code::Get, key))?.value()?
-        } else {
-            None
-        };
-        Ok(locked.map(|locked| *value = locked).is_some())
-    }
-
-    /// The value of `key`.
+    /// Stores `value`, with no expiry.
     #[inline]
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let mut value = Vec::new();
-        Ok(self.get_into(key, &mut value)?.then_some(value))
-    }
-
-    /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
-    #[inline]
-    pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
-        self.settle(self.engine.image().read(key.as_ref(), value), key.as_ref(), value)
-    }
-
-    /// Calls `visit` with the position and value of each key, in order. It overlaps their cache
-    /// misses, and so is several times as fast as `get` on a large store.
-    pub fn get_many<K: AsRef<[u8]>>(
-        &self,
-        keys: &[K],
-        mut visit: impl FnMut(usize, Option<&[u8]>),
-    ) -> Result<()> {
-        let image = self.engine.image();
-        let (mut value, mut staged) = (Vec::new(), Staged::new(image));
-        for (first, group) in (0..).step_by(stages::GROUP).zip(keys.chunks(stages::GROUP)) {
-            staged.fetch(image, group.iter().map(AsRef::as_ref));
-            let mut has_fetched = false;
-            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
-                let mut found = image.read_sighted(key.as_ref(), sighting, &mut value);
-                if found == Found::Busy
-                    && !std::mem::replace(&mut has_fetched, true)
-                    && self.engine.is_partial()
-                {
-                    self.fetch(&group[nth - first..]);
-                    found = image.read(key.as_ref(), &mut value);
-                }
-                let found = self
-                    .settle(found, key.as_ref(), &mut value)
-                    .map_err(|error| error.after(nth))?;
-                visit(nth, found.then_some(&value));
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        let (logs, key, value) = (&*self.engine.logs, key.as_ref(), value.as_ref());
+        if self.overwrites {
+            let (image, guard) = (logs.memory.image(), logs.epochs.pin_briefly());
+            let sighting = image.index().sight(image.hash(key));
+            // All its lines then miss together, and before the lock is taken.
+            image.log().prefetch_record(sighting.guess(image.index()).0);
+            if overwrite(logs, &guard, &sighting, (key, value), None) {
+                return Ok(());
             }
         }
-        Ok(())
-    }
-
-    /// Has cold keys read together. One that fails does so again when its value is asked for.
-    #[cold]
-    fn fetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
-        let requests: Vec<_> =
-            keys.iter().map(|key| Request::new(Code::Contains, key.as_ref())).collect();
-        let _ = self.run_all(&requests, &mut Progress::default(), |_| {});
-    }
-
-    /// Whether `key` is there.
-    pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        nibble_layout::limits::check(key.as_ref().len(), 0)?;
-        match self.engine.image().contains(key.as_ref()) {
-            Found::Busy => self.call(Request::new(Code::Contains, key.as_ref()))?.flag(),
-            found => Ok(found == Found::Hit),
-        }
-    }
-
-    /// Stores `value`, with no expiry.
-    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.call(Request::with_value(Code::Put, key.as_ref(), value.as_ref())).map(drop)
+        self.call(Request::with_value(Code::Put, key, value)).map(drop)
     }
 
     /// Stores `value` until `ttl` has passed on the wall clock.
@@ -298,45 +235,6 @@ impl Store {
         .flag()
     }
 
-    /// Atomically reads, changes and writes `key`, and keeps its expiry. `None` is an absent key,
-    /// before and after. `change` runs with no lock held, and again if another write came between.
-    ///
-    /// ```
-    /// # let store = nibble_store::Store::open(nibble_store::Options::new().memory(64 << 20))?;
-    /// store.update("log", |value| value.get_or_insert_default().push(b'!'))?;
-    /// assert_eq!(store.get("log")?, Some(b"!".to_vec()));
-    /// # Ok::<(), nibble_store::Error>(())
-    /// ```
-    pub fn update<T>(
-        &self,
-        key: impl AsRef<[u8]>,
-        mut change: impl FnMut(&mut Option<Vec<u8>>) -> T,
-    ) -> Result<T> {
-        thread_local!(static BUFFERS: Cell<[Vec<u8>; 2]> = const { Cell::new([Vec::new(), Vec::new()]) });
-        let (key, [mut old, mut spare]) =
-            (key.as_ref(), BUFFERS.try_with(Cell::take).unwrap_or_default());
-        loop {
-            let mut new = self.get_into(key, &mut old)?.then(|| {
-                spare.clone_from(&old);
-                std::mem::take(&mut spare)
-            });
-            let (present, result) = (new.is_some(), change(&mut new));
-            let written = match (present, &new) {
-                (true, Some(new)) => self.compare_and_swap(key, &old, new)?,
-                (true, None) => self.compare_and_delete(key, &old)?,
-                (false, Some(new)) => self.put_if_absent(key, new)?,
-                (false, None) => true,
-            };
-            spare = new.unwrap_or(spare);
-            if written {
-                if old.capacity().max(spare.capacity()) <= 64 << 10 {
-                    let _ = BUFFERS.try_with(|buffers| buffers.set([old, spare]));
-                }
-                return Ok(result);
-            }
-        }
-    }
-
     /// Removes `key`. Returns whether it was there. This works on a full store.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         self.call(Request::new(Code::Delete, key.as_ref()))?.flag()
@@ -391,6 +289,7 @@ impl Store {
     }
 
     /// One step of [`Store::scan`].
+    #[doc(hidden)]
     pub fn scan_page(&self, cursor: Cursor, prefix: impl AsRef<[u8]>) -> Result<Page> {
         nibble_layout::limits::check(prefix.as_ref().len(), 0)?;
         Progress::default().block_on(|progress| self.engine.scan(cursor, prefix.as_ref(), progress))
@@ -401,9 +300,11 @@ impl Store {
         let (requests, mut replies): (Vec<_>, _) =
             (pipeline.requests().collect(), Vec::with_capacity(pipeline.len()));
         for group in requests.chunks(GROUP) {
+            let before = replies.len();
             self.run_all(group, &mut Progress::default(), |answer| {
                 replies.push(answer.map(Answer::to_reply))
-            })?;
+            })
+            .map_err(|error| error.after(before))?;
         }
         Ok(replies)
     }
@@ -445,7 +346,8 @@ impl Store {
         std::collections::BTreeSet::from_iter(nodes).into_iter().collect()
     }
 
-    /// The node in whose log the value of `key` lies.
+    /// The node in whose log the value of `key` lies, if that is in memory.
+    #[doc(hidden)]
     pub fn node_of(&self, key: impl AsRef<[u8]>) -> Result<Option<usize>> {
         let (logs, key) = (&self.engine.logs, key.as_ref());
         let socket = Progress::default().block_on(|_| {

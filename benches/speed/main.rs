@@ -1,0 +1,150 @@
+//! Nibble beside in-process maps, LMDB, Redis, and the bare hardware.
+//!
+//! The contenders run in turns, on the same keys, and each figure is the median of the rounds.
+//! Flags: `--keys COUNT`, `--rounds COUNT`, `--only PART`. The parts `reads`, `writes`, `latency` and
+//! `embedded` run by default; `--more` runs `sizes`, `crowd` and `scale` instead.
+//! With `NIBBLE_BENCH_MALLOC` set, the maps use the system's allocator.
+
+mod bare;
+#[path = "../common/mod.rs"]
+mod common;
+mod crowd;
+mod embedded;
+mod maps;
+mod reads;
+mod scale;
+mod sizes;
+mod writes;
+
+use common::daemon::Daemon;
+use common::{Report, argument, chart, draw, median, rate, wanted};
+use maps::Maps;
+use nibble_client::Client;
+use std::time::Instant;
+
+#[global_allocator]
+static ALLOCATOR: common::allocator::ForPeers = common::allocator::ForPeers;
+
+type Key = [u8; 8];
+const VALUE: [u8; 100] = [7; 100];
+/// Operations of one thread in one turn.
+const TURN: usize = 500_000;
+/// Keys in one call of `get_many`, `put_many` or `update_many`.
+const BATCH: usize = 1000;
+const SKEWS: [(&str, bool); 2] = [("uniform", false), ("zipf", true)];
+
+struct Bench {
+    keys: u64,
+    rounds: u64,
+    report: Report,
+}
+
+/// A daemon that holds the keys from 0 up.
+struct Loaded {
+    client: Client,
+    daemon: Daemon,
+    keys: u64,
+    /// Millions of keys a second.
+    rate: f64,
+}
+
+fn budget(keys: u64, value_len: usize) -> u64 {
+    keys * (value_len as u64 + 100) + (256 << 20)
+}
+
+fn draw_keys(range: u64, zipf: bool, seed: u64) -> Vec<Key> {
+    draw(TURN, range, zipf, seed).into_iter().map(u64::to_le_bytes).collect()
+}
+
+impl Loaded {
+    fn new(keys: u64, value: &[u8]) -> Self {
+        let daemon = Daemon::start(&["--memory", &budget(keys, value.len()).to_string()]);
+        let (client, all) = (daemon.client(), Vec::from_iter((0..keys).map(u64::to_le_bytes)));
+        let rate = rate(all.len(), || client.put_many(all.iter().map(|key| (key, value))).unwrap());
+        // The first touch of a huge page maps it.
+        client.get_many(&all, |_, found| assert_eq!(found, Some(value))).unwrap();
+        Self { client, daemon, keys, rate }
+    }
+}
+
+impl Bench {
+    /// Runs `round` several times. It names its figures, and the median of each is reported.
+    fn rounds<S: ToString>(
+        &mut self,
+        (row, unit): (&str, &str),
+        round: impl FnMut(u64) -> Vec<(S, f64)>,
+    ) -> Row {
+        let rounds: Vec<_> = (0..self.rounds).map(round).collect();
+        let medians = rounds[0].iter().enumerate().map(|(nth, (name, _))| {
+            (name.to_string(), median(rounds.iter().map(|figures| figures[nth].1).collect()))
+        });
+        let medians = Vec::from_iter(medians);
+        medians
+            .iter()
+            .for_each(|(name, it)| self.report.figure(&format!("{row}: {name}"), *it, unit));
+        Row(medians)
+    }
+}
+
+/// The medians of the contenders in one workload.
+struct Row(Vec<(String, f64)>);
+
+impl Row {
+    fn of(&self, name: &str) -> f64 {
+        self.0.iter().find(|(other, _)| other == name).unwrap().1
+    }
+
+    fn best_map(&self) -> f64 {
+        maps::NAMES.map(|name| self.of(name)).into_iter().fold(0.0, f64::max)
+    }
+}
+
+fn main() {
+    let (start, is_more) = (Instant::now(), std::env::args().any(|flag| flag == "--more"));
+    let mut bench = Bench {
+        keys: argument("keys", 10_000_000),
+        rounds: argument("rounds", 11),
+        report: Report::new(if is_more { "speed-more" } else { "speed" }),
+    };
+    if is_more {
+        let parts: [(_, fn(&mut Bench)); 3] =
+            [("sizes", sizes::run), ("crowd", crowd::run), ("scale", scale::run)];
+        parts.iter().filter(|(name, _)| wanted(name)).for_each(|(_, part)| part(&mut bench));
+    } else {
+        headline(&mut bench);
+    }
+    println!("took {:.0?}", start.elapsed());
+    bench.report.save();
+}
+
+fn headline(bench: &mut Bench) {
+    let maps = (wanted("reads") || wanted("embedded")).then(|| Maps::new(bench.keys, VALUE));
+    let loaded = ["reads", "writes", "latency"].into_iter().any(wanted);
+    if let Some(loaded) = loaded.then(|| Loaded::new(bench.keys, &VALUE)) {
+        bench.report.figure("load: put_many", loaded.rate, "M/s");
+        let reads = maps.as_ref().filter(|_| wanted("reads"));
+        let reads = reads.map(|maps| reads::run(bench, &loaded, maps));
+        let writes = wanted("writes").then(|| writes::batched(bench, &loaded));
+        if wanted("latency") {
+            writes::single(bench, &loaded.client);
+        }
+        if let Some((reads, writes)) = reads.zip(writes) {
+            let title = format!(
+                "Million operations a second, one thread: {} M keys, 100 B values, uniform",
+                bench.keys / 1_000_000
+            );
+            let bars = [
+                ("Nibble get_many", reads.of("get_many")),
+                ("Nibble get", reads.of("get")),
+                ("Best map inside the process", reads.best_map()),
+                ("LMDB get", reads.of("LMDB")),
+                ("Nibble put_many", writes.of("put_many")),
+                ("Redis SET, pipelined", writes.of("Redis SET")),
+            ];
+            chart::bars(&bench.report.path("svg"), &title, &bars).unwrap();
+        }
+    }
+    if let Some(maps) = maps.filter(|_| wanted("embedded")) {
+        embedded::run(bench, &maps);
+    }
+}

@@ -1,0 +1,97 @@
+//! Reads from a client process, beside the maps and LMDB.
+
+use super::maps::{Maps, NAMES, Work, keep};
+use super::{BATCH, Bench, Key, Loaded, Row, SKEWS, TURN, VALUE, bare, draw_keys};
+use crate::common::rate;
+use heed::byteorder::NativeEndian;
+use heed::types::{Bytes, U64};
+use heed::{Database, Env, EnvFlags, EnvOpenOptions, IntegerComparator, PutFlags};
+use nibble_client::Client;
+use std::hint::black_box;
+
+/// LMDB at its best: on tmpfs, with integer keys in full pages, and one transaction for a whole turn.
+pub struct Lmdb<const LEN: usize> {
+    table: Database<U64<NativeEndian>, Bytes, IntegerComparator>,
+    environment: Env,
+    _folder: tempfile::TempDir,
+}
+
+impl<const LEN: usize> Lmdb<LEN> {
+    pub fn new(keys: u64, value: [u8; LEN]) -> Self {
+        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+        let size = (keys as usize * (2 * LEN + 64)).next_multiple_of(1 << 20);
+        // SAFETY: nothing else uses the new folder, and its data need not survive a crash.
+        let environment = unsafe {
+            let flags = EnvFlags::NO_SYNC | EnvFlags::WRITE_MAP;
+            EnvOpenOptions::new().map_size(size).max_dbs(1).flags(flags).open(&folder).unwrap()
+        };
+        let mut writing = environment.write_txn().unwrap();
+        let mut options = environment.database_options().types().key_comparator();
+        let table = options.name("values").create(&mut writing).unwrap();
+        for key in 0..keys {
+            table.put_with_flags(&mut writing, PutFlags::APPEND, &key, &value[..]).unwrap();
+        }
+        writing.commit().unwrap();
+        Self { table, environment, _folder: folder }
+    }
+
+    fn get(&self, keys: &[Key]) {
+        let reading = self.environment.read_txn().unwrap();
+        for key in keys {
+            let value = self.table.get(&reading, &u64::from_le_bytes(*key)).unwrap().unwrap();
+            keep(<[u8; LEN]>::try_from(value).unwrap());
+        }
+    }
+}
+
+#[inline(never)]
+fn get(client: &Client, keys: &[Key]) {
+    let mut value = Vec::new();
+    for key in keys {
+        assert!(client.get_into(key, &mut value).unwrap());
+        black_box(&value);
+    }
+}
+
+#[inline(never)]
+fn get_many(client: &Client, keys: &[Key]) {
+    let see = |_, value: Option<&[u8]>| _ = black_box(value.unwrap());
+    keys.chunks(BATCH).for_each(|keys| client.get_many(keys, see).unwrap());
+}
+
+/// One turn for each contender.
+pub fn round<const LEN: usize>(
+    (loaded, maps, lmdb): (&Loaded, &Maps<LEN>, &Lmdb<LEN>),
+    zipf: bool,
+    seed: u64,
+) -> Vec<(&'static str, f64)> {
+    // The second of Nibble's turns has other keys, so that the first does not warm the caches for it.
+    let [keys, others] = [seed, !seed].map(|seed| draw_keys(loaded.keys, zipf, seed));
+    let map = |(nth, name)| (name, rate(TURN, || maps.run(nth, Work::Get, &keys)));
+    let mut figures = vec![("get_many", rate(TURN, || get_many(&loaded.client, &others)))];
+    figures.extend(NAMES.into_iter().enumerate().map(map));
+    figures.push(("get", rate(TURN, || get(&loaded.client, &keys))));
+    figures.push(("LMDB", rate(TURN, || lmdb.get(&keys))));
+    figures
+}
+
+/// Returns the row for uniform keys.
+pub fn run(bench: &mut Bench, loaded: &Loaded, maps: &Maps<100>) -> Row {
+    let (lmdb, stats) = (Lmdb::new(loaded.keys, VALUE), loaded.client.stats().unwrap());
+    let [uniform, _] = SKEWS.map(|(skew, zipf)| {
+        let row = bench.rounds((skew, "M/s"), |seed| {
+            let mut figures = round((loaded, maps, &lmdb), zipf, seed);
+            if !zipf {
+                let names = ["bare misses", "bare misses in stages"];
+                figures.extend(names.into_iter().zip(bare::misses(&stats, seed)));
+            }
+            figures
+        });
+        let (report, get, best) = (&mut bench.report, row.of("get"), row.best_map());
+        report.at_least(&format!("{skew}: get / best map"), get / best, 0.9);
+        report.at_least(&format!("{skew}: get / LMDB"), get / row.of("LMDB"), 8.0);
+        report.at_least(&format!("{skew}: get_many / best map"), row.of("get_many") / best, 3.5);
+        row
+    });
+    uniform
+}

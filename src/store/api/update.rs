@@ -1,0 +1,144 @@
+//! Read-modify-write: an optimistic read, the caller's change on a copy, and a conditional write.
+
+use super::Store;
+use crate::store::entry::overwrite;
+use nibble_layout::error::Result;
+use nibble_layout::index::{Probe, Sighting};
+use nibble_layout::stages::{GROUP, Staged};
+use std::cell::Cell;
+
+/// A thread keeps a buffer of up to this size for its next update.
+const KEPT_BUFFER: usize = 64 << 10;
+
+thread_local!(static BUFFER: Cell<Option<Vec<u8>>> = const { Cell::new(None) });
+
+impl Store {
+    /// Atomically reads, changes and writes `key`, and keeps its expiry. `None` is an absent key,
+    /// before and after. `change` runs with no lock held, and may run again: only its last run counts.
+    ///
+    /// ```
+    /// # let store = nibble_store::Store::open(nibble_store::Options::new().memory(64 << 20))?;
+    /// store.update("log", |value| value.get_or_insert_default().push(b'!'))?;
+    /// assert_eq!(store.get("log")?, Some(b"!".to_vec()));
+    /// # Ok::<(), nibble_store::Error>(())
+    /// ```
+    #[inline]
+    pub fn update<T>(
+        &self,
+        key: impl AsRef<[u8]>,
+        change: impl FnMut(&mut Option<Vec<u8>>) -> T,
+    ) -> Result<T> {
+        let (image, key) = (self.engine.image(), key.as_ref());
+        let mut value = BUFFER.try_with(Cell::take).unwrap_or_default();
+        let result =
+            self.update_sighted(key, image.index().sight(image.hash(key)), &mut value, change);
+        let kept = value.filter(|value| value.capacity() <= KEPT_BUFFER);
+        let _ = BUFFER.try_with(|buffer| buffer.set(kept));
+        result
+    }
+
+    /// Updates each key in turn, as [`Store::update`] does, and gives `change` its position too. It
+    /// overlaps their cache misses. It stops at the first error, and [`Error::completed`] then says
+    /// how many were updated.
+    ///
+    /// [`Error::completed`]: crate::Error::completed
+    pub fn update_many<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        mut change: impl FnMut(usize, &mut Option<Vec<u8>>),
+    ) -> Result<()> {
+        let image = self.engine.image();
+        let (mut value, mut staged) = (None, Staged::new(image));
+        for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
+            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            if self.engine.is_partial() {
+                self.fetch(group);
+            }
+            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+                self.update_sighted(key.as_ref(), sighting, &mut value, |value| change(nth, value))
+                    .map_err(|error| error.after(nth))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `value` is scratch space.
+    #[inline(always)]
+    fn update_sighted<T>(
+        &self,
+        key: &[u8],
+        sighting: Sighting<'_>,
+        value: &mut Option<Vec<u8>>,
+        mut change: impl FnMut(&mut Option<Vec<u8>>) -> T,
+    ) -> Result<T> {
+        let logs = &*self.engine.logs;
+        if self.overwrites
+            && let Some(probe) =
+                logs.memory.image().try_read(key, sighting, value.get_or_insert_default())
+        {
+            let result = change(value);
+            if let Some(value) = value {
+                let guard = logs.epochs.pin_briefly();
+                // The home may have been given back while we were not pinned.
+                if probe.holds()
+                    && overwrite(
+                        logs,
+                        &guard,
+                        probe.sighting(),
+                        (key, value),
+                        Some(probe.next_order()),
+                    )
+                {
+                    return Ok(result);
+                }
+            }
+            if self.write_if_unchanged(key, &probe, value)? {
+                return Ok(result);
+            }
+        }
+        self.update_by_comparing(key, value, &mut change)
+    }
+
+    /// Stores a change that cannot be made in place. The value that it began with is read again.
+    #[inline(never)]
+    fn write_if_unchanged(
+        &self,
+        key: &[u8],
+        probe: &Probe<'_>,
+        new: &Option<Vec<u8>>,
+    ) -> Result<bool> {
+        let mut old = Vec::new();
+        Ok(self.read(key, &mut old)? && probe.holds() && self.exchange(key, Some(&old), new)?)
+    }
+
+    #[inline(never)]
+    fn update_by_comparing<T>(
+        &self,
+        key: &[u8],
+        value: &mut Option<Vec<u8>>,
+        change: &mut dyn FnMut(&mut Option<Vec<u8>>) -> T,
+    ) -> Result<T> {
+        let mut buffer = Vec::new();
+        loop {
+            let old = self.read(key, &mut buffer)?.then_some(&buffer);
+            match old {
+                Some(old) => value.get_or_insert_default().clone_from(old),
+                None => *value = None,
+            }
+            let result = change(value);
+            if self.exchange(key, old, value)? {
+                return Ok(result);
+            }
+        }
+    }
+
+    /// Stores `new` if `key` holds `old`. Returns whether it did.
+    fn exchange(&self, key: &[u8], old: Option<&Vec<u8>>, new: &Option<Vec<u8>>) -> Result<bool> {
+        match (old, new) {
+            (Some(old), Some(new)) => self.compare_and_swap(key, old, new),
+            (Some(old), None) => self.compare_and_delete(key, old),
+            (None, Some(new)) => self.put_if_absent(key, new),
+            (None, None) => Ok(true),
+        }
+    }
+}
