@@ -6,7 +6,7 @@ VENV := $(abspath $(TARGET))/venv
 TOOLS := $(TARGET)/tools
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-disk bench-python bench-memory packages venv tools peers
+.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-more bench-disk bench-python bench-memory packages venv tools peers
 
 build: packages
 	cargo build --locked --release --package nibble-store --package nibble-c
@@ -69,8 +69,13 @@ lint: packages venv
 header:
 	NIBBLE_WRITE_HEADER=1 cargo test --locked --package nibble-c the_header
 
+# The headline figures. For example: make bench ARGS="--only reads"
 bench: peers
-	cargo bench --locked --bench speed --bench pool --bench doors -- $(ARGS)
+	cargo bench --locked --bench speed -- $(ARGS)
+
+# Other sizes, many clients, 100 M keys, pools, and Redis clients. It needs 16 GiB.
+bench-more: peers
+	cargo bench --locked --bench speed --bench pool --bench doors -- --more $(ARGS)
 
 # For example: make bench-disk ARGS="--only 1/4"
 bench-disk: peers

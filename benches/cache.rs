@@ -91,7 +91,7 @@ fn items(report: &mut Report) {
     let daemon = Daemon::start(&["--evict", "--memory", "1GiB"]);
     let client = daemon.client();
     client.put_many((0..30_000_000).map(|number| (key(number), [b'v'; 32]))).unwrap();
-    assert!(daemon.process.memory() <= 1 << 30 && stat(&client, "evicted") > 0);
+    assert!(daemon.process.memory() <= 1 << 30 && stat(&client, "evicted_keys") > 0);
     report.at_least("millions of items in 1 GiB", client.scan("").count() as f64 / 1e6, 15.0);
 }
 

@@ -20,6 +20,8 @@ pub mod cli;
 #[doc(hidden)]
 pub use serve::doors::fuzzing;
 mod disk;
+mod files;
+mod meter;
 mod pool;
 #[cfg(feature = "daemon")]
 mod serve;
@@ -31,6 +33,9 @@ pub use nibble_layout::hash::HashKind;
 pub use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use nibble_layout::pipeline::Pipeline;
 pub use nibble_layout::stats::Stats;
+#[doc(hidden)]
 pub use nibble_layout::wire::page::{Cursor, Page};
 pub use nibble_layout::wire::reply::{Reply, Ttl};
-pub use store::{Durability, Options, Store, Tuning};
+#[doc(hidden)]
+pub use store::Tuning;
+pub use store::{Durability, Options, Store};

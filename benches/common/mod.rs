@@ -78,11 +78,12 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 pub struct Report {
     name: &'static str,
     figures: serde_json::Map<String, serde_json::Value>,
+    ticks: [f64; 2],
 }
 
 impl Report {
     pub fn new(name: &'static str) -> Self {
-        Self { name, figures: Default::default() }
+        Self { name, figures: Default::default(), ticks: ticks() }
     }
 
     pub fn figure(&mut self, name: &str, value: f64, unit: &str) {
@@ -113,11 +114,23 @@ impl Report {
         folder.join(self.name).with_extension(extension)
     }
 
-    pub fn save(self) {
+    pub fn save(mut self) {
+        let [stolen, wanted] = std::array::from_fn(|nth| ticks()[nth] - self.ticks[nth]);
+        self.figure("processor time that the hypervisor withheld", 100.0 * stolen / wanted, "%");
         std::fs::write(self.path("json"), serde_json::to_string_pretty(&self.figures).unwrap())
             .unwrap();
         println!("saved in {}", self.path("json").display());
     }
+}
+
+/// How long this machine's cores have waited for a hypervisor, and that with the time they have worked.
+fn ticks() -> [f64; 2] {
+    let all = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks = Vec::from_iter(
+        all.split_whitespace().skip(1).take(8).map(|ticks| ticks.parse::<f64>().unwrap()),
+    );
+    let [.., idle, awaiting_disk, _, _, stolen] = ticks[..] else { panic!("/proc/stat is short") };
+    [stolen, ticks.iter().sum::<f64>() - idle - awaiting_disk]
 }
 
 fn verdict(met: bool) -> &'static str {

@@ -1,6 +1,6 @@
 //! An embedded store beside the maps, with two threads.
 
-use super::maps::{Maps, NAMES, Work, apply, bump, is_put};
+use super::maps::{Maps, NAMES, WRITABLE, Work, apply, bump, is_put};
 use super::{BATCH, Bench, Key, SKEWS, TURN, VALUE, budget, draw_keys};
 use crate::common::chart;
 use nibble_store::{Options, Store};
@@ -75,7 +75,7 @@ pub fn run(bench: &mut Bench, maps: &Maps<100>) {
                 let map = |(nth, name)| (name, together(keys, |keys| maps.run(nth, work, keys)));
                 let mut figures =
                     vec![("batched", together(others, |keys| batched(&store, work, keys)))];
-                figures.extend(NAMES.into_iter().enumerate().map(map));
+                figures.extend(NAMES.into_iter().take(WRITABLE).enumerate().map(map));
                 figures.push(("singly", together(keys, |keys| singly(&store, work, keys))));
                 if !zipf {
                     let (singles, batches) = (&others[..1], &others[1..]);

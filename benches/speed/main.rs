@@ -28,7 +28,7 @@ static ALLOCATOR: common::allocator::ForPeers = common::allocator::ForPeers;
 type Key = [u8; 8];
 const VALUE: [u8; 100] = [7; 100];
 /// Operations of one thread in one turn.
-const TURN: usize = 500_000;
+const TURN: usize = 200_000;
 /// Keys in one call of `get_many`, `put_many` or `update_many`.
 const BATCH: usize = 1000;
 const SKEWS: [(&str, bool); 2] = [("uniform", false), ("zipf", true)];
@@ -95,7 +95,8 @@ impl Row {
     }
 
     fn best_map(&self) -> f64 {
-        maps::NAMES.map(|name| self.of(name)).into_iter().fold(0.0, f64::max)
+        let maps = self.0.iter().filter(|(name, _)| maps::NAMES.contains(&name.as_str()));
+        maps.map(|(_, rate)| *rate).fold(0.0, f64::max)
     }
 }
 
@@ -103,7 +104,7 @@ fn main() {
     let (start, is_more) = (Instant::now(), std::env::args().any(|flag| flag == "--more"));
     let mut bench = Bench {
         keys: argument("keys", 10_000_000),
-        rounds: argument("rounds", 11),
+        rounds: argument("rounds", 15),
         report: Report::new(if is_more { "speed-more" } else { "speed" }),
     };
     if is_more {

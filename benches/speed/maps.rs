@@ -6,6 +6,8 @@ use foldhash::fast::RandomState;
 use std::hint::black_box;
 
 pub const NAMES: [&str; 4] = ["dashmap", "papaya", "scc HashMap", "scc HashIndex"];
+/// The last is made for reading. It writes slower than the other of its crate, and by far on hot keys.
+pub const WRITABLE: usize = 3;
 
 /// What a turn does with its keys.
 #[derive(Clone, Copy)]
@@ -122,17 +124,8 @@ impl<const LEN: usize> Maps<LEN> {
 
     fn scc_index(&self, batch: (Work, usize, &[Key])) {
         let (map, guard) = (&self.scc_index, scc::Guard::new());
-        let change = |key, change: &dyn Fn([u8; LEN]) -> [u8; LEN]| {
-            let mut entry = map.get_sync(&key).unwrap();
-            let value = change(*entry.get());
-            entry.update(value);
-        };
-        apply(
-            batch,
-            |key| keep(*map.peek(&key, &guard).unwrap()),
-            |key| change(key, &|_| self.value),
-            |key| change(key, &bumped),
-        );
+        let never = |_| unreachable!("it is not among the writable maps");
+        apply(batch, |key| keep(*map.peek(&key, &guard).unwrap()), never, never);
     }
 }
 

@@ -26,7 +26,7 @@ impl Redis {
     /// It gets the best of three pipeline depths.
     fn set(&mut self, keys: &[Key], value: &[u8]) -> f64 {
         let sets = Vec::from_iter(keys.iter().map(|key| (u64::from_le_bytes(*key), true)));
-        let parts = sets.chunks(TURN / 8).zip([64, 512, 4096]);
+        let parts = sets.chunks(TURN / 6).zip([64, 512, 4096]);
         parts.map(|(sets, depth)| pipelined(&mut self.peer, sets, value, depth)).fold(0.0, f64::max)
     }
 }

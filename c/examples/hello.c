@@ -15,7 +15,7 @@ static nibble_status check(nibble_status status) {
 int main(void) {
   nibble_client *client;
   check(nibble_connect(NULL, 30000, &client));
-  check(nibble_put(client, "greeting", 8, "hello, world", 12, 0));
+  check(nibble_put(client, "greeting", 8, "hello, world", 12, NIBBLE_FOREVER));
 
   // A buffer that is too short is told the size that it needs. The value may change meanwhile.
   char *value = NULL;

@@ -1,7 +1,7 @@
 //! Operations on many keys.
 
 use crate::client::{client_of, nibble_client};
-use crate::pointers::{bytes, give, items, millis, nibble_bytes, required};
+use crate::pointers::{bytes, give, items, lifetime, nibble_bytes, required};
 use crate::status::{NIBBLE_OK, guard, nibble_status};
 use ::nibble_client::Result;
 use std::ffi::c_void;
@@ -15,9 +15,11 @@ pub struct nibble_pair {
     pub value: nibble_bytes,
 }
 
-/// Gets the position of a key, and its value or NULL if it is absent. The bytes last until it returns.
-pub type nibble_value_fn =
-    Option<unsafe extern "C" fn(context: *mut c_void, nth: usize, value: *const nibble_bytes)>;
+/// Gets the position of a key, and its value or NULL if it is absent. The bytes last until it
+/// returns. It returns whether to go on.
+pub type nibble_value_fn = Option<
+    unsafe extern "C" fn(context: *mut c_void, nth: usize, value: *const nibble_bytes) -> bool,
+>;
 
 /// Gets a key, which lasts until it returns. It returns whether to go on.
 pub type nibble_key_fn =
@@ -36,10 +38,12 @@ pub unsafe extern "C" fn nibble_get_many(
     guard(|| unsafe {
         let (client, visit) = (client_of(client)?, required("visit", visit)?);
         let keys = items("keys", keys, count)?.iter().map(|key| bytes("a key", key.data, key.len));
+        let mut goes_on = true;
         client.get_many(&keys.collect::<Result<Vec<_>>>()?, |nth, value| {
             let value =
                 value.map(|value| nibble_bytes { data: value.as_ptr().cast(), len: value.len() });
-            visit(context, nth, value.as_ref().map_or(std::ptr::null(), std::ptr::from_ref));
+            goes_on = goes_on
+                && visit(context, nth, value.as_ref().map_or(std::ptr::null(), std::ptr::from_ref));
         })?;
         Ok(NIBBLE_OK)
     })
@@ -65,7 +69,7 @@ pub unsafe extern "C" fn nibble_put_many(
             client_of(client)?,
             items("pairs", pairs, count)?.iter().map(of).collect::<Result<Vec<_>>>()?,
         );
-        let put = match millis(ttl_ms) {
+        let put = match lifetime(ttl_ms)? {
             Some(ttl) => client.put_many_with_ttl(pairs, ttl),
             None => client.put_many(pairs),
         };

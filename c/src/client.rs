@@ -1,9 +1,9 @@
 //! Connecting, and what concerns the whole store.
 
-use crate::pointers::{give, millis, required};
+use crate::pointers::{NIBBLE_FOREVER, give, invalid, required};
 use crate::status::{NIBBLE_OK, flag, guard, nibble_status};
 use ::nibble_client::Client;
-use std::ffi::{CStr, OsStr, c_char};
+use std::ffi::{CStr, CString, OsStr, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ pub extern "C" fn nibble_version() -> *const c_char {
 }
 
 /// Connects to the daemon at `path`, or at the default socket if that is NULL. Any call waits
-/// `timeout_ms` for a daemon that makes no progress, or for ever if that is 0.
+/// `timeout_ms` for a daemon that makes no progress, which may be NIBBLE_FOREVER.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn nibble_connect(
     path: *const c_char,
@@ -44,7 +44,17 @@ pub unsafe extern "C" fn nibble_connect(
         let path =
             (!path.is_null()).then(|| OsStr::from_bytes(CStr::from_ptr(path).to_bytes()).into());
         let path = path.unwrap_or_else(::nibble_client::default_socket);
-        let connected = Client::connect_timeout(path, millis(timeout_ms).unwrap_or(Duration::MAX))?;
+        if timeout_ms == 0 {
+            return Err(invalid(
+                "timeout_ms is 0; to wait without end, give NIBBLE_FOREVER".into(),
+            ));
+        }
+        let timeout = if timeout_ms == NIBBLE_FOREVER {
+            Duration::MAX
+        } else {
+            Duration::from_millis(timeout_ms)
+        };
+        let connected = Client::connect_timeout(path, timeout)?;
         client.write(Box::into_raw(Box::new(nibble_client(connected))));
         Ok(NIBBLE_OK)
     })
@@ -88,5 +98,29 @@ pub unsafe extern "C" fn nibble_stat(
         let name = required("name", (!name.is_null()).then(|| CStr::from_ptr(name)))?;
         let found = client_of(client)?.stats()?.get(&name.to_string_lossy());
         Ok(flag(found.inspect(|&found| give(value, found)).is_some()))
+    })
+}
+
+/// Gets a counter, whose name lasts until it returns. It returns whether to go on.
+pub type nibble_stat_fn =
+    Option<unsafe extern "C" fn(context: *mut c_void, name: *const c_char, value: u64) -> bool>;
+
+/// Calls `visit` for each counter. It asks the daemon once.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_stats(
+    client: Option<&nibble_client>,
+    visit: nibble_stat_fn,
+    context: *mut c_void,
+) -> nibble_status {
+    guard(|| {
+        let visit = required("visit", visit)?;
+        for (name, value) in client_of(client)?.stats()?.iter() {
+            let name = CString::new(name).unwrap_or_default();
+            // SAFETY: the caller keeps the contract.
+            if !unsafe { visit(context, name.as_ptr(), value) } {
+                break;
+            }
+        }
+        Ok(NIBBLE_OK)
     })
 }

@@ -6,15 +6,15 @@ use crate::status::{NIBBLE_OK, guard, nibble_status};
 use ::nibble_client::CommitStatus;
 
 /// What has become of a commit. Later releases may add values.
-pub type nibble_fate = i32;
+pub type nibble_commit_state = i32;
 /// The number is from another store, or from over 1,024 starts ago.
-pub const NIBBLE_COMMIT_UNKNOWN: nibble_fate = 0;
+pub const NIBBLE_COMMIT_UNKNOWN: nibble_commit_state = 0;
 /// All its writes are on the disk.
-pub const NIBBLE_COMMIT_DURABLE: nibble_fate = 1;
+pub const NIBBLE_COMMIT_DURABLE: nibble_commit_state = 1;
 /// It is on its way there.
-pub const NIBBLE_COMMIT_PENDING: nibble_fate = 2;
+pub const NIBBLE_COMMIT_PENDING: nibble_commit_state = 2;
 /// A crash or a restore has undone all its writes.
-pub const NIBBLE_COMMIT_LOST: nibble_fate = 3;
+pub const NIBBLE_COMMIT_LOST: nibble_commit_state = 3;
 
 /// Has `ask` find a result, and gives that to the caller.
 unsafe fn answer<T>(
@@ -61,7 +61,7 @@ pub unsafe extern "C" fn nibble_durable_commit(
 pub unsafe extern "C" fn nibble_commit_status(
     client: Option<&nibble_client>,
     commit: u64,
-    fate: *mut nibble_fate,
+    state: *mut nibble_commit_state,
 ) -> nibble_status {
     let ask = || {
         Ok(match client_of(client)?.commit_status(commit.into())? {
@@ -72,5 +72,5 @@ pub unsafe extern "C" fn nibble_commit_status(
         })
     };
     // SAFETY: the caller keeps the contract.
-    unsafe { answer(fate, ask) }
+    unsafe { answer(state, ask) }
 }

@@ -1,7 +1,7 @@
 //! Operations on one key.
 
 use crate::client::{client_of, nibble_client};
-use crate::pointers::{bytes, give, millis, room};
+use crate::pointers::{bytes, give, lifetime, room};
 use crate::status::{NIBBLE_NO, NIBBLE_OK, NIBBLE_SHORT_BUFFER, fail, flag, guard, nibble_status};
 use ::nibble_client::Ttl;
 use std::ffi::c_void;
@@ -52,7 +52,7 @@ pub unsafe extern "C" fn nibble_contains(
     guard(|| unsafe { client_of(client)?.contains(bytes("key", key, key_len)?).map(flag) })
 }
 
-/// Stores a value. It expires after `ttl_ms`, or never if that is 0.
+/// Stores a value. It expires after `ttl_ms`, which is above 0, or never with NIBBLE_FOREVER.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn nibble_put(
     client: Option<&nibble_client>,
@@ -66,7 +66,7 @@ pub unsafe extern "C" fn nibble_put(
     guard(|| unsafe {
         let (client, key, value) =
             (client_of(client)?, bytes("key", key, key_len)?, bytes("value", value, value_len)?);
-        match millis(ttl_ms) {
+        match lifetime(ttl_ms)? {
             Some(ttl) => client.put_with_ttl(key, value, ttl)?,
             None => client.put(key, value)?,
         }
@@ -88,7 +88,7 @@ pub unsafe extern "C" fn nibble_put_if_absent(
     guard(|| unsafe {
         let (client, key, value) =
             (client_of(client)?, bytes("key", key, key_len)?, bytes("value", value, value_len)?);
-        Ok(flag(match millis(ttl_ms) {
+        Ok(flag(match lifetime(ttl_ms)? {
             Some(ttl) => client.put_if_absent_with_ttl(key, value, ttl)?,
             None => client.put_if_absent(key, value)?,
         }))

@@ -1,7 +1,7 @@
 //! Mixed operations that run together.
 
 use crate::client::{client_of, nibble_client};
-use crate::pointers::{bytes, give, invalid, millis, nibble_bytes, required};
+use crate::pointers::{bytes, give, invalid, lifetime, nibble_bytes, required};
 use crate::status::{NIBBLE_OK, flag, guard, nibble_status, report};
 use ::nibble_client::{Pipeline, Reply, Result};
 use std::ffi::c_void;
@@ -71,7 +71,8 @@ pub unsafe extern "C" fn nibble_pipeline_put(
     // SAFETY: the caller keeps the contract.
     guard(|| unsafe {
         let (key, value) = (bytes("key", key, key_len)?, bytes("value", value, value_len)?);
-        add(pipeline, |operations| match millis(ttl_ms) {
+        let ttl = lifetime(ttl_ms)?;
+        add(pipeline, |operations| match ttl {
             Some(ttl) => operations.put_with_ttl(key, value, ttl),
             None => operations.put(key, value),
         })

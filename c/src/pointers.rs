@@ -60,9 +60,16 @@ pub(crate) unsafe fn give<T>(target: *mut T, result: T) {
     }
 }
 
-/// Zero is none.
-pub(crate) fn millis(count: u64) -> Option<Duration> {
-    (count > 0).then(|| Duration::from_millis(count))
+/// As a time to live or a timeout: no end.
+pub const NIBBLE_FOREVER: u64 = 0xffff_ffff_ffff_ffff;
+
+/// The time to live of a put. Zero is refused: in other stores it often means no end.
+pub(crate) fn lifetime(ttl_ms: u64) -> Result<Option<Duration>> {
+    match ttl_ms {
+        0 => Err(invalid("ttl_ms is 0; for a key that stays, give NIBBLE_FOREVER".into())),
+        NIBBLE_FOREVER => Ok(None),
+        _ => Ok(Some(Duration::from_millis(ttl_ms))),
+    }
 }
 
 /// # Safety

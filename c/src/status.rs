@@ -22,7 +22,7 @@ pub const NIBBLE_NOT_AN_INTEGER: nibble_status = -3;
 pub const NIBBLE_INVALID_INPUT: nibble_status = -4;
 /// A limit on connections or views was reached.
 pub const NIBBLE_LIMIT: nibble_status = -5;
-/// The daemon does not know this operation.
+/// The daemon does not know this operation, or cannot do it with its settings.
 pub const NIBBLE_UNSUPPORTED: nibble_status = -6;
 /// The daemon cannot be reached, or went away. The next call connects again.
 pub const NIBBLE_DISCONNECTED: nibble_status = -7;
@@ -36,6 +36,12 @@ pub const NIBBLE_SHORT_BUFFER: nibble_status = -10;
 pub const NIBBLE_OTHER: nibble_status = -11;
 /// The daemon has restarted without some of the writes that `nibble_sync` was to wait for.
 pub const NIBBLE_LOST: nibble_status = -12;
+/// A stored file is damaged, incomplete or missing. The message names it.
+pub const NIBBLE_DAMAGED: nibble_status = -13;
+/// A system call failed.
+pub const NIBBLE_OS: nibble_status = -14;
+/// The daemon does not follow the protocol.
+pub const NIBBLE_PROTOCOL: nibble_status = -15;
 
 /// A thread's latest failure.
 #[derive(Default)]
@@ -67,6 +73,9 @@ pub(crate) fn report(error: &Error) -> nibble_status {
         ErrorKind::TimedOut => NIBBLE_TIMED_OUT,
         ErrorKind::PermissionDenied => NIBBLE_PERMISSION_DENIED,
         ErrorKind::Lost => NIBBLE_LOST,
+        ErrorKind::Damaged => NIBBLE_DAMAGED,
+        ErrorKind::Os => NIBBLE_OS,
+        ErrorKind::Protocol => NIBBLE_PROTOCOL,
         _ => NIBBLE_OTHER,
     };
     fail(status, &error.to_string(), error.outcome_unknown())
@@ -102,12 +111,15 @@ pub extern "C" fn nibble_status_message(status: nibble_status) -> *const c_char 
         NIBBLE_NOT_AN_INTEGER => c"the value is not an integer, or would overflow",
         NIBBLE_INVALID_INPUT => c"an argument is not valid",
         NIBBLE_LIMIT => c"too many connections or views",
-        NIBBLE_UNSUPPORTED => c"the daemon does not know this operation",
+        NIBBLE_UNSUPPORTED => c"the daemon does not support this operation",
         NIBBLE_DISCONNECTED => c"the daemon cannot be reached",
         NIBBLE_TIMED_OUT => c"the daemon made no progress",
         NIBBLE_PERMISSION_DENIED => c"permission denied",
         NIBBLE_SHORT_BUFFER => c"the buffer is too short",
         NIBBLE_LOST => c"writes were lost in a restart of the daemon",
+        NIBBLE_DAMAGED => c"a stored file is damaged",
+        NIBBLE_OS => c"a system call failed",
+        NIBBLE_PROTOCOL => c"the daemon does not follow the protocol",
         _ => c"the call failed",
     };
     message.as_ptr()

@@ -21,10 +21,10 @@ static void keys(void) {
   size_t len = 9;
   int64_t number;
   assert(nibble_get(client, S("k"), buffer, 8, &len) == NIBBLE_NO && len == 0);
-  assert(nibble_put(client, NULL, 0, NULL, 0, 0) == NIBBLE_OK);
+  assert(nibble_put(client, NULL, 0, NULL, 0, NIBBLE_FOREVER) == NIBBLE_OK);
   assert(nibble_get(client, NULL, 0, NULL, 0, NULL) == NIBBLE_OK);
   assert(nibble_put_if_absent(client, S("k"), S("1"), 60000) == NIBBLE_OK);
-  assert(nibble_put_if_absent(client, S("k"), S("2"), 0) == NIBBLE_NO);
+  assert(nibble_put_if_absent(client, S("k"), S("2"), NIBBLE_FOREVER) == NIBBLE_NO);
   assert(nibble_ttl(client, S("k"), &number) == NIBBLE_OK && number > 0 && number <= 60000);
   assert(nibble_persist(client, S("k")) == NIBBLE_OK);
   assert(nibble_ttl(client, S("k"), &number) == NIBBLE_OK && number == -1);
@@ -48,15 +48,21 @@ static void short_buffers(void) {
   for (int nth = 0; nth < 4; nth++) {
     size_t len = lengths[nth], needed;
     char *value = memset(malloc(len), 'v', len), *shorter = malloc(len - 1), *exact = malloc(len);
-    assert(nibble_put(client, S("sized"), value, len, 0) == NIBBLE_OK);
+    assert(nibble_put(client, S("sized"), value, len, NIBBLE_FOREVER) == NIBBLE_OK);
     FAILS(nibble_get(client, S("sized"), shorter, len - 1, &needed), NIBBLE_SHORT_BUFFER, "the value has");
     assert(needed == len && nibble_get(client, S("sized"), exact, len, NULL) == NIBBLE_OK && !memcmp(exact, value, len));
     free(value), free(shorter), free(exact);
   }
 }
 
-static void note_value(void *found, size_t nth, const nibble_bytes *value) {
+static bool note_value(void *found, size_t nth, const nibble_bytes *value) {
   ((char *)found)[nth] = value ? *(const char *)value->data : '-';
+  return value;
+}
+
+static bool find_keys(void *keys, const char *name, uint64_t value) {
+  *(uint64_t *)keys = value;
+  return strcmp(name, "keys");
 }
 
 static bool delete_two(void *count, const void *key, size_t len) {
@@ -71,14 +77,16 @@ static void batches(void) {
   size_t stored;
   FAILS(nibble_put_many(client, pairs, 5, 60000, &stored), NIBBLE_FULL, "the store is full");
   assert(stored == 3 && !nibble_last_outcome_unknown());
-  assert(nibble_get_many(client, names, 3, note_value, found) == NIBBLE_OK && !strcmp(found, "c-a"));
+  assert(nibble_get_many(client, names, 3, note_value, found) == NIBBLE_OK && !strcmp(found, "c-"));
+  names[1] = names[0];
+  assert(nibble_get_many(client, names, 3, note_value, found) == NIBBLE_OK && !strcmp(found, "cca"));
   int visited = 0;
   assert(nibble_scan(client, S("p"), delete_two, &visited) == NIBBLE_OK && visited == 2);
 
   nibble_pipeline *pipeline = nibble_pipeline_new();
   int64_t number;
   for (int round = 0; round < 2; round++, nibble_pipeline_reset(pipeline)) {
-    nibble_pipeline_put(pipeline, S("n"), S("4"), round * 60000);
+    nibble_pipeline_put(pipeline, S("n"), S("4"), round ? 60000 : NIBBLE_FOREVER);
     nibble_pipeline_increment(pipeline, S("n"), 3);
     nibble_pipeline_append(pipeline, S("n"), S("x"));
     nibble_pipeline_increment(pipeline, S("n"), 1);
@@ -102,14 +110,16 @@ static void *misuse(void *unused) {
   nibble_client *none = client;
   nibble_view *view = (nibble_view *)client;
   assert(!*nibble_last_error());
-  FAILS(nibble_connect("/no/such/socket", 0, &none), NIBBLE_DISCONNECTED, "no daemon listens");
-  FAILS(nibble_connect(NULL, 0, NULL), NIBBLE_INVALID_INPUT, "client is NULL");
-  FAILS(nibble_put(none, S("k"), S("v"), 0), NIBBLE_INVALID_INPUT, "client is NULL");
-  FAILS(nibble_put(client, S("k"), NULL, 1, 0), NIBBLE_INVALID_INPUT, "value is NULL");
-  FAILS(nibble_put(client, "k", (size_t)-1, S("v"), 0), NIBBLE_INVALID_INPUT, "the length of key");
+  FAILS(nibble_connect("/no/such/socket", NIBBLE_FOREVER, &none), NIBBLE_DISCONNECTED, "no daemon listens");
+  FAILS(nibble_connect(NULL, NIBBLE_FOREVER, NULL), NIBBLE_INVALID_INPUT, "client is NULL");
+  FAILS(nibble_put(none, S("k"), S("v"), NIBBLE_FOREVER), NIBBLE_INVALID_INPUT, "client is NULL");
+  FAILS(nibble_put(client, S("k"), NULL, 1, NIBBLE_FOREVER), NIBBLE_INVALID_INPUT, "value is NULL");
+  FAILS(nibble_put(client, "k", (size_t)-1, S("v"), NIBBLE_FOREVER), NIBBLE_INVALID_INPUT, "the length of key");
   FAILS(nibble_get(client, S("k"), NULL, 1, NULL), NIBBLE_INVALID_INPUT, "buffer is NULL");
   FAILS(nibble_get_many(client, NULL, 0, NULL, NULL), NIBBLE_INVALID_INPUT, "visit is NULL");
-  FAILS(nibble_put_many(client, NULL, 1, 0, NULL), NIBBLE_INVALID_INPUT, "pairs is NULL");
+  FAILS(nibble_put_many(client, NULL, 1, NIBBLE_FOREVER, NULL), NIBBLE_INVALID_INPUT, "pairs is NULL");
+  FAILS(nibble_put(client, S("k"), S("v"), 0), NIBBLE_INVALID_INPUT, "give NIBBLE_FOREVER");
+  FAILS(nibble_connect(NULL, 0, &none), NIBBLE_INVALID_INPUT, "give NIBBLE_FOREVER");
   FAILS(nibble_stat(client, NULL, NULL), NIBBLE_INVALID_INPUT, "name is NULL");
   FAILS(nibble_run(client, NULL), NIBBLE_INVALID_INPUT, "pipeline is NULL");
   assert(nibble_view_open(client, S("absent"), &view) == NIBBLE_NO && !view && nibble_view_bytes(view).len == 0);
@@ -119,23 +129,25 @@ static void *misuse(void *unused) {
 
 static void commits(void) {
   uint64_t last, durable;
-  nibble_fate fate;
+  nibble_commit_state state;
   assert(nibble_last_commit(client, &last) == NIBBLE_OK && last > 0);
   assert(nibble_sync(client, &durable) == NIBBLE_OK && durable == last && nibble_sync(client, NULL) == NIBBLE_OK);
   assert(nibble_durable_commit(client, &durable) == NIBBLE_OK && durable == last);
-  assert(nibble_commit_status(client, last, &fate) == NIBBLE_OK && fate == NIBBLE_COMMIT_DURABLE);
-  assert(nibble_commit_status(client, 1, &fate) == NIBBLE_OK && fate == NIBBLE_COMMIT_LOST);
+  assert(nibble_commit_status(client, last, &state) == NIBBLE_OK && state == NIBBLE_COMMIT_DURABLE);
+  assert(nibble_commit_status(client, 1, &state) == NIBBLE_OK && state == NIBBLE_COMMIT_LOST);
 }
 
 int main(void) {
   pthread_t thread;
   uint64_t count;
-  assert(nibble_connect(NULL, 0, &client) == NIBBLE_OK);
+  assert(nibble_connect(NULL, NIBBLE_FOREVER, &client) == NIBBLE_OK);
   keys(), short_buffers(), batches();
   assert(!pthread_create(&thread, NULL, misuse, NULL) && !pthread_join(thread, NULL));
   assert(strstr(nibble_last_error(), "65537"));
   assert(nibble_stat(client, "keys", &count) == NIBBLE_OK && count == 2 && nibble_stat(client, "?", &count) == NIBBLE_NO);
   assert(nibble_count(client, &count) == NIBBLE_OK && count == 2);
+  count = 0;
+  assert(nibble_stats(client, find_keys, &count) == NIBBLE_OK && count == 2);
   commits();
   assert(nibble_clear(client) == NIBBLE_OK && nibble_stat(client, "keys", &count) == NIBBLE_OK && count == 0);
   assert(strstr(nibble_status_message(NIBBLE_FULL), "full") && *nibble_status_message(-999) && *nibble_version());

@@ -23,7 +23,7 @@ int main(void) {
     static uint8_t value[25500];
     uint8_t size = 1 + step % 255, written = step % 4, read = step % 3;
     size_t len = 100 * size;
-    assert(nibble_put(client, &written, 1, memset(value, size, len), len, 0) == NIBBLE_OK);
+    assert(nibble_put(client, &written, 1, memset(value, size, len), len, NIBBLE_FOREVER) == NIBBLE_OK);
     assert(nibble_get(client, &read, 1, value, sizeof value, &len) >= NIBBLE_OK);
     for (size_t at = 0; at < len; at++) assert(value[at] * 100u == len);
   }

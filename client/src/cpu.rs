@@ -42,3 +42,9 @@ pub(crate) fn current() -> u32 {
     // SAFETY: the call has no preconditions.
     unsafe { libc::sched_getcpu() as u32 }
 }
+
+/// How many CPUs the host can have, up to a bound.
+pub(crate) fn count() -> usize {
+    let count = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_CONF);
+    count.ok().flatten().map_or(1, |count| count.clamp(1, 1024) as usize)
+}

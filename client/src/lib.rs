@@ -32,7 +32,6 @@ pub use nibble_layout::error::{Error, ErrorKind, Result};
 pub use nibble_layout::limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use nibble_layout::pipeline::Pipeline;
 pub use nibble_layout::stats::Stats;
-pub use nibble_layout::wire::page::{Cursor, Page};
 pub use nibble_layout::wire::reply::{Reply, Ttl};
 pub use path::{default_socket, own_socket};
 pub use view::View;

@@ -1,6 +1,7 @@
 //! A client's hold on its daemon: the mapped memory, and connections that are made as needed.
 
 use crate::attachment::{Attachment, Current};
+use crate::cpu;
 use crate::fork::PerProcess;
 use crate::handshake::Greeting;
 use crate::link::Link;
@@ -9,14 +10,38 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
-/// What must not be shared with a forked child, locks included.
+/// A place for a connection, locked while that is in use.
 #[derive(Default)]
+#[repr(align(128))]
+struct Slot(Mutex<Option<Box<Link>>>);
+
+/// What must not be shared with a forked child, locks included.
 struct Local {
-    /// The connection that a thread tries first, and holds the lock of while it uses it.
-    first: Mutex<Option<Box<Link>>>,
+    /// A thread first tries the slot of its CPU. So threads that share a client write no common
+    /// cache line, and a connection stays with the worker of one socket.
+    slots: Box<[Slot]>,
+    /// The connections of those that found their slot in use.
     #[allow(clippy::vec_box, reason = "a link is large, and moves in and out for each request")]
     others: Mutex<Vec<Box<Link>>>,
     attaching: Mutex<()>,
+}
+
+impl Default for Local {
+    fn default() -> Self {
+        let slots = (0..cpu::count().next_power_of_two()).map(|_| Slot::default()).collect();
+        Self { slots, others: Mutex::default(), attaching: Mutex::default() }
+    }
+}
+
+impl Slot {
+    #[inline(always)]
+    fn try_lock(&self) -> Option<MutexGuard<'_, Option<Box<Link>>>> {
+        match self.0.try_lock() {
+            Ok(link) => Some(link),
+            Err(TryLockError::Poisoned(link)) => Some(link.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
 }
 
 pub(crate) struct Session {
@@ -36,7 +61,7 @@ impl Session {
         // The process may change its directory before it has to connect again.
         let absolute = std::path::absolute(path).ok().filter(|path| path.as_os_str().len() < 108);
         let (current, local) = (Current::new(&greeting)?, PerProcess::<Local>::new()?);
-        *lock(&local.get().first) = Some(Link::new(greeting, current.share())?);
+        lock(&local.get().others).push(Link::new(greeting, current.share())?);
         Ok(Self { path: absolute.unwrap_or(path.into()), timeout, current, local })
     }
 
@@ -49,11 +74,8 @@ impl Session {
     /// If it fails, the connection is closed, and nothing is sent again.
     #[inline(always)]
     pub fn with_link<T>(&self, exchange: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
-        let mut first = match self.local.get().first.try_lock() {
-            Ok(first) => Some(first),
-            Err(TryLockError::Poisoned(first)) => Some(first.into_inner()),
-            Err(TryLockError::WouldBlock) => None,
-        };
+        let slots = &self.local.get().slots;
+        let mut first = slots[cpu::current() as usize & (slots.len() - 1)].try_lock();
         let mut link = match first.as_mut().and_then(|first| first.take()) {
             Some(link) if link.is_open() => link,
             closed => self.another(closed)?,
@@ -75,8 +97,11 @@ impl Session {
     #[inline(never)]
     fn another(&self, closed: Option<Box<Link>>) -> Result<Box<Link>> {
         drop(closed);
-        let open =
-            std::iter::from_fn(|| lock(&self.local.get().others).pop()).find(|link| link.is_open());
+        let local = self.local.get();
+        let idle = local.slots.iter().filter_map(|slot| slot.try_lock()?.take());
+        let open = std::iter::from_fn(|| lock(&local.others).pop())
+            .chain(idle)
+            .find(|link| link.is_open());
         open.map_or_else(|| self.connect(), Ok)
     }
 

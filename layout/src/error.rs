@@ -36,6 +36,7 @@ pub enum ErrorKind {
     /// This user may not connect, or may only read.
     PermissionDenied = 12,
     /// A signal handler of the language around the client ended the wait.
+    #[doc(hidden)]
     Interrupted = 13,
     /// The daemon has restarted without some of the writes that `sync` was to wait for.
     Lost = 14,

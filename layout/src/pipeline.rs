@@ -49,6 +49,16 @@ impl Pipeline {
         self.push(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()))
     }
 
+    /// `Yes`, or `No` if the key is there.
+    pub fn put_if_absent_with_ttl(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> &mut Self {
+        self.push(Request::with_value(Code::PutIfAbsent, key.as_ref(), value.as_ref()).ttl(ttl))
+    }
+
     /// `Yes`, or `No` if the key does not hold `expected`.
     pub fn compare_and_swap(
         &mut self,
@@ -67,6 +77,15 @@ impl Pipeline {
         self.push(Request::new(Code::Delete, key.as_ref()))
     }
 
+    /// `Yes`, or `No` if the key does not hold `expected`.
+    pub fn compare_and_delete(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        expected: impl AsRef<[u8]>,
+    ) -> &mut Self {
+        self.push(Request::new(Code::Delete, key.as_ref()).expecting(expected.as_ref()))
+    }
+
     /// `Integer`: the new value.
     pub fn increment(&mut self, key: impl AsRef<[u8]>, by: i64) -> &mut Self {
         self.push(Request::new(Code::Increment, key.as_ref()).number(by as u64))
@@ -80,6 +99,11 @@ impl Pipeline {
     /// `Yes`, or `No` if the key is absent.
     pub fn expire(&mut self, key: impl AsRef<[u8]>, ttl: Duration) -> &mut Self {
         self.push(Request::new(Code::Expire, key.as_ref()).ttl(ttl))
+    }
+
+    /// `Yes`, or `No` if the key is absent.
+    pub fn persist(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
+        self.push(Request::new(Code::Expire, key.as_ref()))
     }
 
     /// The number of operations.

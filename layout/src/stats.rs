@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 pub struct Stats(Vec<(String, u64)>);
 
 impl Stats {
-    /// The counter called `name`, such as `"keys"` or `"used_bytes"`.
+    /// The counter called `name`, such as `"keys"` or `"memory_used_bytes"`.
     pub fn get(&self, name: &str) -> Option<u64> {
         self.iter().find(|(known, _)| *known == name).map(|(_, value)| value)
     }

@@ -2,4 +2,4 @@ import nibble
 
 db = nibble.connect()
 db["greeting"] = b"hello"
-print(db["greeting"], db.incr("visits"))
+print(db["greeting"], db.increment("visits"))

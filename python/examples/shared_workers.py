@@ -76,7 +76,7 @@ def main() -> None:
             db["example:array"] = make_array(flags.mib)
             db.put_many(make_table(flags.rows))
             shared_answers, private = run(db, flags.workers, flags.mib, flags.rows)
-            shared = db.stats()["used_bytes"] + private
+            shared = db.stats()["memory_used_bytes"] + private
         finally:
             for key in db.scan("example:"):
                 db.delete(key)

@@ -11,6 +11,7 @@ Reads come straight from the daemon's memory, and writes go over a ring in share
 
 from ._client import Client, connect
 from ._errors import (
+    DamagedError,
     DisconnectedError,
     Error,
     FullError,
@@ -29,6 +30,7 @@ __all__ = [
     "MAX_KEY_LEN",
     "MAX_VALUE_LEN",
     "Client",
+    "DamagedError",
     "DisconnectedError",
     "Error",
     "FullError",

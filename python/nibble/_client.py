@@ -37,7 +37,7 @@ class _Values(ValuesView[bytes]):
 
 
 class Client(Connection, MutableMapping["Key", bytes]):
-    """A daemon's store, as a mapping. `connect` makes one.
+    """A daemon's store, as a mapping. Only `connect` makes one.
 
     Keys are `bytes`, or `str` taken as UTF-8, and come back as `bytes`. A value is any buffer, and
     comes back as `bytes`. Each operation on a key is atomic, `pop` and `setdefault` included.
@@ -101,7 +101,7 @@ class Client(Connection, MutableMapping["Key", bytes]):
     def pop(self, key: Key, default: Any = _MISSING, /) -> Any:
         """Removes `key` and returns its value. Of several callers, just one gets it."""
         while (value := self.get(key)) is not None:
-            if self._delete_if(key, value):
+            if self.compare_and_delete(key, value):
                 return value
         if default is _MISSING:
             raise KeyError(key)

@@ -35,8 +35,12 @@ class LostError(Error):
     """The daemon has restarted without some of the writes that `sync` was to wait for."""
 
 
+class DamagedError(Error):
+    """A stored file is damaged, incomplete or missing. The message names it."""
+
+
 class UnsupportedError(Error):
-    """The daemon does not know this operation."""
+    """The daemon does not know this operation, or cannot do it with its settings."""
 
 
 class DisconnectedError(Error, ConnectionError):

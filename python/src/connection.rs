@@ -211,11 +211,22 @@ impl Connection {
         self.with_key(key, |client, key| client.delete(key))
     }
 
+    /// Removes `key` if it holds `expected`. Returns whether it did.
+    fn compare_and_delete(&self, key: &Object<'_>, expected: &Object<'_>) -> PyResult<bool> {
+        self.write(key, expected, |client, key, expected| client.compare_and_delete(key, expected))
+    }
+
     /// Adds `by` to a value that is a decimal 64-bit integer, or to 0 if `key` is absent. Returns the
     /// sum, and keeps the expiry.
     #[pyo3(signature = (key, by = 1))]
-    fn incr(&self, key: &Object<'_>, by: i64) -> PyResult<i64> {
+    fn increment(&self, key: &Object<'_>, by: i64) -> PyResult<i64> {
         self.with_key(key, |client, key| client.increment(key, by))
+    }
+
+    /// `increment`, by the name that Redis has for it.
+    #[pyo3(signature = (key, by = 1))]
+    fn incr(&self, key: &Object<'_>, by: i64) -> PyResult<i64> {
+        self.increment(key, by)
     }
 
     /// Adds `more` to the end of the value, or stores it if `key` is absent. Returns the new length,
@@ -323,10 +334,6 @@ impl Connection {
                 return ended;
             }
         }
-    }
-
-    fn _delete_if(&self, key: &Object<'_>, expected: &Object<'_>) -> PyResult<bool> {
-        self.write(key, expected, |client, key, expected| client.compare_and_delete(key, expected))
     }
 
     /// The keys, the next cursor, and the run of the daemon that gave them.

@@ -29,6 +29,7 @@ pub(crate) fn exception(py: Python<'_>, error: Error) -> PyErr {
         ErrorKind::TimedOut => "TimedOutError",
         ErrorKind::PermissionDenied => "PermissionDeniedError",
         ErrorKind::Lost => "LostError",
+        ErrorKind::Damaged => "DamagedError",
         _ => "Error",
     };
     let make = || {

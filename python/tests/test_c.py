@@ -64,12 +64,12 @@ def test_rust_c_and_python_work_on_the_same_keys(daemon, db, compile_):
         daemon.run(BUILD / "examples/counter"),
         daemon.run(compile_("c/tests/counter.c", "cc", "-O2")),
     ]
-    db.incr("started")
-    while db.incr("started", 0) < 3:
+    db.increment("started")
+    while db.increment("started", 0) < 3:
         assert all(other.poll() is None for other in others)
     sums = []
     for step in range(20_000):
-        sums.append(db.incr("incremented"))
+        sums.append(db.increment("incremented"))
         while old := db["swapped"]:
             new = (int.from_bytes(old, "little") + 1).to_bytes(8, "little")
             if db.compare_and_swap("swapped", old, new):

@@ -59,7 +59,7 @@ def test_redis_py_retries_a_transaction_that_a_native_client_has_spoiled(doors):
         pipeline.multi()
         pipeline.set("n", old + 1)
 
-    thread = threading.Thread(target=lambda: [db.incr("n") for _ in range(3000)])
+    thread = threading.Thread(target=lambda: [db.increment("n") for _ in range(3000)])
     thread.start()
     for _ in range(300):
         r.transaction(add, "n")
@@ -73,7 +73,7 @@ def test_pymemcache(doors):
     values = {"text": "caf\xe9", "number": 7, "object": {"a": [1.5]}, "bytes": b"\r\nEND\r\n"}
     assert cache.set_many(values) == []
     assert cache.get_many([*values, "none"]) == values
-    assert db.incr("number") == 8
+    assert db.increment("number") == 8
     assert (cache.get("number"), cache.decr("number", 10)) == (8, 0)
 
     _, token = cache.gets("text")

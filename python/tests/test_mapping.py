@@ -75,7 +75,7 @@ def test_any_buffer_is_a_value_in_c_order(db):
 
 
 def test_counters_conditions_and_expiry(db):
-    assert [db.incr("n"), db.incr("n", -5), db.append("n", b"0"), db["n"]] == [1, -4, 3, b"-40"]
+    assert [db.increment("n"), db.incr("n", -5), db.append("n", b"0"), db["n"]] == [1, -4, 3, b"-40"]
     assert [db.compare_and_swap("n", old, b"new") for old in (None, b"", b"-40")] == [0, 0, 1]
     assert db.compare_and_swap("m", None, b"") and not db.put_if_absent("m", b"no")
     assert db.ttl("n") is None and db.expire("n", timedelta(hours=1)) and 3500 < db.ttl("n") <= 3600
@@ -126,7 +126,7 @@ def test_errors_say_what_happened_and_can_cross_processes(db, tmp_path):
     assert error.completed == len(db) > 10_000
     for call, kinds in [
         (lambda: db["k" * (nibble.MAX_KEY_LEN + 1)], (nibble.TooLargeError, ValueError)),
-        (lambda: db.incr("1"), (nibble.NotAnIntegerError, ValueError)),
+        (lambda: db.increment("1"), (nibble.NotAnIntegerError, ValueError)),
         (lambda: nibble.connect(tmp_path / "none"), (nibble.DisconnectedError, ConnectionError)),
         (lambda: (db.close(), db["1"]), (nibble.InvalidInputError, nibble.Error)),
     ]:

@@ -14,7 +14,7 @@ from conftest import ROOT, churn, eventually
 
 def count(db, name):
     """Replies that crossed between callers would show here."""
-    return all(db.incr(name) == nth + 1 and db.incr("all") and name in db for nth in range(300))
+    return all(db.increment(name) == nth + 1 and db.increment("all") and name in db for nth in range(300))
 
 
 def test_threads_share_a_client_and_just_one_pops_each_key(db):
@@ -59,7 +59,7 @@ def test_a_fork_gets_its_own_connection_while_another_thread_is_writing(db):
     def write():
         expected = 0
         while not done.is_set():
-            assert db.incr("parent") == (expected := expected + 1)
+            assert db.increment("parent") == (expected := expected + 1)
 
     with ThreadPoolExecutor(1) as threads:
         writer = threads.submit(write)
@@ -103,7 +103,7 @@ def test_ctrl_c_ends_a_wait_and_the_client_goes_on(daemon, db, call):
         "while 'go' not in db: pass\n"
         f"while open('/proc/{daemon.process.pid}/stat').read().split()[2] != 'T': pass\n"
         f"try:\n print('waiting')\n {call}\nexcept KeyboardInterrupt:\n print('interrupted')\n"
-        "print(db.incr('after'))"
+        "print(db.increment('after'))"
     )
     assert child.stdout.readline() == "connected\n"
     db["go"] = b""
@@ -123,7 +123,7 @@ def test_a_signal_handler_may_fork_during_a_wait(daemon, db):
         f"os.kill({daemon.process.pid}, signal.SIGSTOP)\n"
         f"while open('/proc/{daemon.process.pid}/stat').read().split()[2] != 'T': pass\n"
         "signal.setitimer(signal.ITIMER_REAL, 1)\n"
-        "try:\n print(db.incr('n'))\nexcept nibble.Error:\n sys.exit(os.getpid() == parent)"
+        "try:\n print(db.increment('n'))\nexcept nibble.Error:\n sys.exit(os.getpid() == parent)"
     )
     assert child.stdout.readline() == "0\n"
     daemon.resume()
@@ -135,11 +135,11 @@ def test_a_client_that_is_killed_halfway_through_a_put_leaves_the_old_value(daem
     db["key"] = b"old"
     child = daemon.python("while True:\n db['key'] = bytes(200 << 20)\n db['key'] = b'old'")
     while True:
-        eventually(lambda: db.stats()["used_bytes"] > 200 << 20)
+        eventually(lambda: db.stats()["memory_used_bytes"] > 200 << 20)
         child.send_signal(signal.SIGSTOP)
         os.waitid(os.P_PID, child.pid, os.WSTOPPED)
         before = db.stats()
-        if before["live_bytes"] < 100 and before["used_bytes"] > 200 << 20:
+        if before["payload_bytes"] < 100 and before["memory_used_bytes"] > 200 << 20:
             break
         child.send_signal(signal.SIGCONT)
     child.kill()
@@ -147,7 +147,7 @@ def test_a_client_that_is_killed_halfway_through_a_put_leaves_the_old_value(daem
     # The put may have been in the ring whole by then.
     assert db["key"] in (b"old", bytes(200 << 20))
     if db["key"] == b"old":
-        eventually(lambda: db.stats()["used_bytes"] < 32 << 20)
+        eventually(lambda: db.stats()["memory_used_bytes"] < 32 << 20)
 
 
 def test_readers_that_are_killed_or_stopped_hold_no_one_up(daemon, db):
@@ -191,7 +191,7 @@ def test_a_dead_daemon_serves_nothing_and_its_successor_is_found(daemon, db):
         with pytest.raises(nibble.DisconnectedError):
             read()
     daemon.start("--memory", "32MiB")
-    assert db.get("key") is None and db.incr("count") == 1
+    assert db.get("key") is None and db.increment("count") == 1
 
 
 def test_the_examples_run_and_the_readme_shows_one(daemon):

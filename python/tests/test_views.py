@@ -21,9 +21,9 @@ def test_a_view_is_read_only_copies_nothing_and_ends_with_its_last_user(db):
         with pytest.raises(ValueError, match="WRITEABLE"):
             array.flags.writeable = True
         del array
-        assert db.stats()["leases"] == 1
+        assert db.stats()["views"] == 1
     del view
-    assert db.stats()["leases"] == 0
+    assert db.stats()["views"] == 0
     with pytest.raises(KeyError):
         db.view("absent")
 
@@ -55,7 +55,7 @@ def test_what_outlives_the_block_the_key_the_client_and_the_daemon_never_changes
     db["a"] = bytes(size)
     del db["b"]
     churn(db, 60)
-    assert db.stats()["leases"] == 2 and db.stats()["segments_reclaimed"] > 50
+    assert db.stats()["views"] == 2 and db.stats()["segments_reclaimed"] > 50
     db.close()
     daemon.kill()
     gc.collect()
@@ -75,11 +75,11 @@ def test_a_forked_child_keeps_a_view_that_its_parent_has_dropped(db):
     finally:
         os.close(tell)
         assert os.waitpid(child, 0)[1] == 0
-    eventually(lambda: db.stats()["leases"] == 0)
+    eventually(lambda: db.stats()["views"] == 0)
 
 
 def test_too_many_views_are_refused(daemon):
-    db = daemon.start("--memory", "32MiB", "--lease-limit", "1MiB")
+    db = daemon.start("--memory", "32MiB", "--view-limit", "1MiB")
     db["key"] = bytes(2 << 20)
-    with pytest.raises(nibble.LimitError, match="lease-limit"):
+    with pytest.raises(nibble.LimitError, match="view-limit"):
         db.view("key")

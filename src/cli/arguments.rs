@@ -18,8 +18,8 @@ use tracing::Level;
     after_help = "Exit status: 0 on success, 1 if the key is absent, 2 on an error."
 )]
 pub(super) struct Arguments {
-    /// The daemon's socket [default: $NIBBLE_SOCKET, else $XDG_RUNTIME_DIR/nibble.sock, or
-    /// /run/nibble/nibble.sock for root]
+    /// The daemon's socket [default: $NIBBLE_SOCKET, else $XDG_RUNTIME_DIR/nibble.sock or
+    /// ~/.nibble/nibble.sock; for root, and for a client that finds neither, /run/nibble/nibble.sock]
     #[arg(long, global = true, value_name = "PATH")]
     pub socket: Option<PathBuf>,
 
@@ -48,7 +48,8 @@ pub(super) enum Command {
     /// Write a value to standard output, byte for byte
     Get { key: OsString },
     /// Remove a key
-    Del { key: OsString },
+    #[command(visible_alias = "del")]
+    Delete { key: OsString },
     /// List keys, one to a line, with backslashes and unprintable bytes escaped
     Scan {
         /// List only the keys that start with this
@@ -114,8 +115,8 @@ pub(super) enum Command {
 
 #[derive(Args)]
 #[command(
-    after_help = "Each flag is also a variable, such as NIBBLE_PMEM_SIZE, and a key of the --config file, such as \
-    pmem-size. Flags win over variables, and those over the file."
+    after_help = "Each flag but --config and --timeout is also a variable, such as NIBBLE_PMEM_SIZE, and a key of the \
+    --config file, such as pmem-size. Flags win over variables, and those over the file."
 )]
 pub(super) struct Serve {
     /// Read settings from this TOML file
@@ -123,7 +124,7 @@ pub(super) struct Serve {
     pub config: Option<PathBuf>,
 
     /// The most memory that the daemon may hold, such as 256MiB. It is taken as needed [default: a
-    /// quarter of the host's]
+    /// quarter of the host's, or half the control group's limit if less]
     #[arg(long, value_name = "SIZE", value_parser = units::budget)]
     pub memory: Option<u64>,
 
@@ -159,7 +160,7 @@ pub(super) struct Serve {
 
     /// The most memory that views may pin [default: half of --memory, or of the pools]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
-    pub lease_limit: Option<u64>,
+    pub view_limit: Option<u64>,
 
     /// The hash function. Choose sip if an adversary can choose keys [default: sip if --resp or
     /// --memcached has a TCP port, else fast]

@@ -88,8 +88,8 @@ pub(super) fn run(client: &Client, arguments: &Arguments) -> Result<()> {
         Some(stats.get(all)?.saturating_sub(stats.get(used)?) + stats.get("dead_bytes")?)
     };
     let (memory, each) =
-        (room("budget_bytes", "used_bytes").unwrap_or(0), arguments.value_size + 40);
-    let fitting = room("pool_bytes", "pool_used_bytes")
+        (room("memory_limit_bytes", "memory_used_bytes").unwrap_or(0), arguments.value_size + 40);
+    let fitting = room("pool_limit_bytes", "pool_used_bytes")
         .map_or(memory / each, |pools| (pools / each).min(memory / 16))
         / 2;
     let keys = Keys::new(arguments.keys.unwrap_or(fitting.clamp(1, 1_000_000) as u32));

@@ -2,7 +2,8 @@
 
 use super::{directory, output, progress, units};
 use crate::disk::is_data_directory;
-use crate::pool::{Examination, Meter};
+use crate::meter::Meter;
+use crate::pool::Examination;
 use crate::{Error, ErrorKind, Options, Pipeline, Result, Store};
 use clap::Args;
 use indicatif::HumanBytes;

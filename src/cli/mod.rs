@@ -57,7 +57,7 @@ fn run(Arguments { socket, timeout, command }: Arguments) -> Result<bool> {
         Command::Check(arguments) => check::run(arguments)?,
         Command::Put { key, value, ttl } => keys::put(&connect()?, &key, value.as_deref(), ttl)?,
         Command::Get { key } => return keys::get(&connect()?, &key),
-        Command::Del { key } => return keys::delete(&connect()?, &key),
+        Command::Delete { key } => return keys::delete(&connect()?, &key),
         Command::Scan { prefix, null } => {
             keys::scan(&connect()?, &prefix.unwrap_or_default(), null)?
         }
@@ -108,7 +108,7 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
             commit_interval: given.commit_interval,
             keep_commits: given.keep_commits.unwrap_or_default(),
             evict: given.evict,
-            lease_limit: given.lease_limit,
+            view_limit: given.view_limit,
             tuning: given.tuning.unwrap_or_default(),
             watcher: Watch(Some(Arc::new(progress::stages()))),
             ..Options::new()

@@ -1,10 +1,11 @@
 //! What a data directory needs of a file system, and the real one. Tests have a simulated one.
 
-use nibble_layout::error::{Error, ErrorKind, Result};
-use std::fs::{self, DirBuilder};
+use crate::files;
+use nibble_layout::error::{Error, Result};
+use std::fs;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// Reads and writes start and end at multiples of this, in the file and in memory.
@@ -57,13 +58,8 @@ pub(crate) struct RealFolder {
 impl RealFolder {
     /// Makes the folder, durably, if it is missing.
     pub fn create(path: &Path) -> Result<Self> {
-        let failed = |cause| Error::os(format!("create {path:?}"), cause);
-        let absolute = std::path::absolute(path).map_err(failed)?;
-        let missing = absolute.ancestors().take_while(|folder| !folder.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(&absolute).map_err(failed)?;
-        for parent in absolute.ancestors().skip(1).take(missing) {
-            fs::File::open(parent).and_then(|parent| parent.sync_all()).map_err(failed)?;
-        }
+        files::make_folder(path, 0o700)
+            .map_err(|cause| Error::os(format!("create {path:?}"), cause))?;
         Self::open(path)
     }
 
@@ -74,16 +70,7 @@ impl RealFolder {
             .custom_flags(libc::O_DIRECTORY)
             .open(path)
             .map_err(failed)?;
-        // SAFETY: the descriptor is open.
-        if unsafe { libc::flock(lock.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) } != 0 {
-            let cause = io::Error::last_os_error();
-            let message =
-                format!("{path:?} is in use by another process; stop it, or choose another folder");
-            return Err(match cause.kind() {
-                io::ErrorKind::WouldBlock => Error::new(ErrorKind::InvalidInput, message),
-                _ => failed(cause),
-            });
-        }
+        files::lock(&lock, path, true)?;
         Ok(Self { path: std::path::absolute(path).map_err(failed)?, lock })
     }
 }

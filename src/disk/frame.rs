@@ -30,7 +30,7 @@ pub(super) fn in_pieces(len: usize) -> u64 {
     (len + len.div_ceil(PIECE) * HEADER) as u64
 }
 
-pub(super) fn bytes_of(words: &[u64]) -> Vec<u8> {
+pub(crate) fn bytes_of(words: &[u64]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 

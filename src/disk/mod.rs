@@ -41,6 +41,7 @@ pub(crate) use entry::{Entries, Entry, Front, MAX_INLINE};
 pub(crate) use file::{Place, is_data_directory};
 pub(crate) use folder::{Folder, RealFolder};
 pub(crate) use frame::Writer;
+pub(crate) use frame::bytes_of;
 pub(crate) use log::{Commits, Heading, Log};
 pub(crate) use manifest::Identity;
 pub(crate) use merging::Merge;

@@ -1,6 +1,7 @@
 //! Examines a store that is not running, and reads what is sound in it. No file changes.
 
-use super::{Damage, Meter, Pools, Survey, format};
+use super::{Damage, Pools, Survey, format};
+use crate::meter::Meter;
 use nibble_layout::error::Result;
 use nibble_layout::record::{Meta, Record};
 use std::collections::HashSet;

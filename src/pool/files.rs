@@ -1,6 +1,7 @@
 //! The folder of a pool: its two files, their locks, and the room that the pool takes.
 
 use super::format::{self, Field, HEADER, Identity};
+use crate::files::{lock, make_folder, sync_folder_of};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_numa::{Sharing, host, loan};
 use nix::errno::Errno;
@@ -9,10 +10,8 @@ use nix::sys::statfs::{BTRFS_SUPER_MAGIC, FsType, TMPFS_MAGIC, fstatfs};
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 const POOL: &str = "pool";
 /// A copy of the pool's identity. Without it, a pool that was removed would look like a first start.
@@ -76,37 +75,10 @@ pub(super) struct Folder {
     pub witness: Option<File>,
 }
 
-/// Takes the lock. A daemon that was just killed may hold it a moment longer.
-fn lock(file: &File, path: &Path, exclusive: bool) -> Result<()> {
-    let kind = if exclusive { libc::LOCK_EX } else { libc::LOCK_SH } | libc::LOCK_NB;
-    for _ in 0..400 {
-        // SAFETY: the descriptor is open. It keeps the lock until it is closed.
-        match Errno::result(unsafe { libc::flock(file.as_raw_fd(), kind) }) {
-            Err(Errno::EWOULDBLOCK) => std::thread::sleep(Duration::from_millis(5)),
-            other => {
-                return other.map(drop).map_err(|cause| Error::os(format!("lock {path:?}"), cause));
-            }
-        }
-    }
-    let message = format!("{path:?} is in use by another process; stop that first");
-    Err(Error::new(ErrorKind::InvalidInput, message))
-}
-
 fn options(writable: bool) -> OpenOptions {
     let mut options = OpenOptions::new();
     options.read(true).write(writable).mode(0o600);
     options
-}
-
-fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path))?.sync_all()
-}
-
-/// Makes a folder and its parents, durably.
-fn make_folder(path: &Path) -> io::Result<()> {
-    let missing: Vec<_> = path.ancestors().take_while(|folder| !folder.exists()).collect();
-    fs::DirBuilder::new().recursive(true).mode(0o755).create(path)?;
-    missing.into_iter().try_for_each(sync_folder_of)
 }
 
 /// The first bytes of a file, or all if it is shorter.
@@ -127,7 +99,7 @@ impl Folder {
             Err(cause) => Err(Error::os(format!("open {path:?}"), cause)),
         };
         if writable {
-            make_folder(path)
+            make_folder(path, 0o755)
                 .map_err(|cause| Error::os(format!("make the folder {path:?}"), cause))?;
         }
         let (pool_path, witness_path) = (path.join(POOL), path.join(WITNESS));

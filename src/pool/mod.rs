@@ -19,7 +19,6 @@ mod format;
 mod journal;
 mod large;
 mod membership;
-mod meter;
 mod records;
 mod segments;
 #[cfg(test)]
@@ -34,7 +33,6 @@ pub(crate) use files::Medium;
 pub(crate) use format::{CHECK, FIRST_RECORD, Geometry, STUB};
 pub(crate) use journal::{MAX_KILLS, Transaction};
 pub(crate) use membership::Request;
-pub(crate) use meter::{Meter, Watcher};
 pub(crate) use records::Contents;
 pub(crate) use survey::{Segment, Survey};
 

@@ -1,7 +1,8 @@
 //! Recovery's first half: finishes what a crash interrupted, and verifies every byte that counts.
 
 use super::format::{FIRST_RECORD, Field, Phase};
-use super::{Barrier, Damage, Meter, Pool, Pools};
+use super::{Barrier, Damage, Pool, Pools};
+use crate::meter::Meter;
 use nibble_layout::Offset;
 use nibble_layout::record::{Expiry, Extent, Meta, Record};
 use std::ops::Range;

@@ -9,6 +9,7 @@
 //! ```
 
 use super::systemd::{self, Passed};
+use crate::disk::bytes_of;
 use crate::store::{Bequest, Books, Engine, Options, Store};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::shape::LAYOUT_VERSION;
@@ -35,10 +36,6 @@ pub(super) struct Handover {
     will: Option<File>,
     memory: [Option<File>; 2],
     layout: u64,
-}
-
-fn bytes_of(words: &[u64]) -> Vec<u8> {
-    words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
 fn inode(file: &File) -> u64 {

@@ -34,8 +34,10 @@ impl Daemon {
         let stats = self.engine.stats();
         let figure = |name| stats.get(name).unwrap_or(0);
         let [used, all] = stats
-            .get("pool_bytes")
-            .map_or(["used_bytes", "budget_bytes"], |_| ["pool_used_bytes", "pool_bytes"]);
+            .get("pool_limit_bytes")
+            .map_or(["memory_used_bytes", "memory_limit_bytes"], |_| {
+                ["pool_used_bytes", "pool_limit_bytes"]
+            });
         let [used, all] = [used, all].map(|name| HumanBytes(figure(name)));
         format!("{} keys, {used} of {all} used, {} clients", figure("keys"), figure("clients"))
     }

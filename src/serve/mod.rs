@@ -115,7 +115,8 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
     let signals =
         stop.thread_block().and_then(|()| SignalFd::with_flags(&stop, SfdFlags::SFD_CLOEXEC));
     let signals = signals.map_err(|cause| Error::os("watch for signals", cause))?;
-    system::tune_allocator();
+    // SAFETY: no thread has been started.
+    unsafe { system::tune_allocator(settings.store.budget()) };
     // A file that reaches `ulimit -f` then fails its write, as on a full disk.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
     let (patience, began) = (Ticker::extending_timeout()?, Instant::now());
@@ -147,12 +148,7 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
     drop(store);
     handover.leave(&engine);
     tracing::info!("stopped");
-    let unsaved = engine
-        .logs
-        .durable
-        .as_ref()
-        .filter(|durable| durable.commits.newest() > durable.commits.durable());
-    served.and(unsaved.and_then(|durable| durable.commits.fault()).map_or(Ok(()), Err))
+    served.and(engine.unsaved_fault().map_or(Ok(()), Err))
 }
 
 /// The threads that serve rings and doors. They stop when this is dropped.

@@ -39,13 +39,17 @@ pub(super) fn is_pending(signals: &SigSet) -> bool {
     }
 }
 
-/// Has the C allocator give scratch space back promptly, and reserve no address space for each
-/// thread: both count against limits that the user has set.
-pub(super) fn tune_allocator() {
+/// Has the C allocator give scratch space back promptly, and keep no more arenas than `budget` can
+/// afford: each reserves 64 MiB of address space. Threads that share one also share its lock.
+///
+/// # Safety
+/// No other thread may run yet.
+pub(super) unsafe fn tune_allocator(budget: u64) {
+    let arenas = (budget >> 29).clamp(4, 1024) as i32;
     #[cfg(target_env = "gnu")]
-    // SAFETY: no other thread runs yet.
+    // SAFETY: as the caller says.
     unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 4);
+        libc::mallopt(libc::M_ARENA_MAX, arenas);
         libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
     }

@@ -4,7 +4,7 @@
 use super::counters::Count;
 use super::plan::Plan;
 use super::{Bequest, Progress, Store};
-use crate::pool::Meter;
+use crate::meter::Meter;
 use nibble_layout::Offset;
 use nibble_layout::bytes::SharedBytes;
 use nibble_layout::error::{Error, ErrorKind, Result};

@@ -22,12 +22,15 @@ pub(crate) enum Count {
     Spilled,
     /// Bytes in runs that deletes have made needless.
     Deleted,
+    /// Lookups of keys that were not in memory, and the reads that they took.
+    ColdLookups,
+    ColdReads,
 }
 
 /// One thread's share of each count, which may be negative, and its writes that await a commit.
 #[derive(Default)]
 pub(crate) struct Counters {
-    shares: [AtomicI64; 10],
+    shares: [AtomicI64; Count::ColdReads as usize + 1],
     pub notebook: Notebook,
 }
 

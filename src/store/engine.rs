@@ -10,6 +10,7 @@ use super::memory::{Memory, Source};
 use super::plan::Plan;
 use super::space::{Budget, Need};
 use super::{Bequest, Options, janitor, random, recovery};
+use crossbeam_utils::CachePadded;
 use nibble_compactor::{Compactor, Usage};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
@@ -22,17 +23,17 @@ use std::thread::JoinHandle;
 
 type MoreStats = dyn Fn(&mut Stats) + Send + Sync;
 
-/// An open store.
+/// An open store. Every operation reads `logs`, so all that is written often lies apart.
 pub(crate) struct Engine {
     pub logs: Arc<Logs>,
-    pub leases: Leases,
-    pub(super) growth: Growth,
+    pub leases: CachePadded<Leases>,
+    pub(super) growth: CachePadded<Growth>,
     /// Adds the daemon's counters to the store's.
     pub more_stats: OnceLock<Box<MoreStats>>,
     /// For each socket of a cache, the age of what it would evict next.
     pub(super) ages: Box<[AtomicU64]>,
     /// Connections, for the daemon to count.
-    pub clients: AtomicU64,
+    pub clients: CachePadded<AtomicU64>,
     /// Whether nothing was written lately.
     pub(super) quiet: AtomicBool,
     /// Set when the threads of a data directory are to stop, and when the others are.
@@ -76,7 +77,7 @@ impl Engine {
             directory.as_ref().map_or(0, |directory| durable::reserve(&directory.sizes, options));
         let dram = Arc::new(dram_budget(options, &plan, &memory, reserve)?);
         let durable = directory.map(|directory| Box::new(Durable::new(directory, options, &dram)));
-        let leases = Leases::new(options.lease_limit.unwrap_or(plan.log_budget / 2) as usize);
+        let leases = Leases::new(options.view_limit.unwrap_or(plan.log_budget / 2) as usize);
         let logs =
             Arc::new(Logs::new(plan, topology.clone(), memory, dram, options.headroom, durable));
         let (growth, more_stats, clients, quiet, closing, closed) = Default::default();
@@ -84,7 +85,7 @@ impl Engine {
         let engine = Arc::new(Self {
             ages,
             logs,
-            leases,
+            leases: leases.into(),
             growth,
             more_stats,
             clients,

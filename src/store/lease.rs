@@ -76,7 +76,7 @@ impl Leases {
         let message = if table.pinned + more > self.limit {
             let (pinned, limit) = (table.pinned, self.limit);
             format!(
-                "views pin {pinned} bytes, this one would add {more}, and the limit is {limit}; drop some, or raise --lease-limit"
+                "views pin {pinned} bytes, this one would add {more}, and the limit is {limit}; drop some, or raise --view-limit"
             )
         } else if table.values.len() >= MAX_VALUES && !table.values.contains_key(&pin.at()) {
             format!("{MAX_VALUES} values have views, which is the limit; drop some")

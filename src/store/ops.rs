@@ -1,4 +1,4 @@
-//! What each operation does to a locked key. Every way into the store ends here.
+//! What each operation does to a locked key.
 
 use super::entry::Entry;
 use super::log::{Draft, HeadId, Logs, Pin};

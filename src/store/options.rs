@@ -1,7 +1,7 @@
 //! The settings of a store.
 
 use crate::disk::Folder;
-use crate::pool::{Meter, Watcher};
+use crate::meter::{Meter, Watcher};
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::HashKind;
 use nibble_numa::{Topology, host};
@@ -9,7 +9,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How to open a [`Store`](super::Store).
+/// How to open a [`Store`](super::Store). Each setting is also a flag of `nibble serve`, and errors
+/// name it so: `--data-dir` for `data_dir`.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub(crate) memory: Option<u64>,
@@ -17,7 +18,7 @@ pub struct Options {
     /// Whether a data directory must have that hash. Otherwise it keeps its own.
     pub(crate) is_hash_given: bool,
     pub(crate) evict: bool,
-    pub(crate) lease_limit: Option<u64>,
+    pub(crate) view_limit: Option<u64>,
     pub(crate) pools: Vec<PathBuf>,
     pub(crate) pool_size: Option<u64>,
     pub(crate) data_dir: Option<PathBuf>,

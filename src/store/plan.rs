@@ -16,11 +16,16 @@ use nibble_layout::{HUGE_PAGE, Offset};
 use nibble_numa::{SocketId, Topology, page_size};
 use std::ops::Range;
 
+const _: () = assert!(HUGE_PAGE == nibble_numa::HUGE_PAGE);
+
 const MIN_BUDGET: u64 = 16 << 20;
 const MAX_BUDGET: u64 = 64 << 40;
 const MAX_DISK: u64 = 1 << 50;
 /// Segments of each socket beyond its share, so that its compactor always finds one.
 const EXTRA_SEGMENTS: usize = 4;
+
+/// Open heads are half empty on average, so together they get one part in this many of the budget.
+const HEADS_SHARE: usize = 32;
 
 /// The journals of a new pool. One is for its compactor, and each other allows one head.
 const JOURNALS: usize = 64;
@@ -67,7 +72,11 @@ struct Space {
 impl Space {
     fn in_memory(options: &Options, topology: &Topology) -> Self {
         let (budget, tuning, sockets) = (options.budget(), &options.tuning, topology.sockets());
-        let segment = tuning.segment.unwrap_or(segment_size(budget as usize, sockets.len()));
+        // Small enough for each core to have a head, as long as that leaves them huge pages.
+        let cores: usize = sockets.iter().map(|socket| socket.cores.len()).sum();
+        let most = 1 << (budget as usize / HEADS_SHARE / cores).max(HUGE_PAGE).ilog2();
+        let segment =
+            tuning.segment.unwrap_or(segment_size(budget as usize, sockets.len()).min(most));
         // A socket may hold most of its node, or an even share if the nodes are too small for that.
         let share = budget.div_ceil(sockets.len() as u64);
         let usable = |memory: u64| tuning.socket_bytes.unwrap_or(memory / 8 * 7).min(budget);
@@ -198,9 +207,9 @@ impl Plan {
             };
         assert!(segment.is_power_of_two());
 
-        // Open heads are half empty on average, so together they get a small part of the budget.
         let most_heads = geometry.map_or(usize::MAX, |geometry| geometry.journals - 1);
-        let heads_each = (log_budget as usize / 32 / segment / sites.len()).min(most_heads);
+        let heads_each =
+            (log_budget as usize / HEADS_SHARE / segment / sites.len()).min(most_heads);
         // The highest place is never a record's: it marks a slot that is set aside.
         let place_bits = (segment_space * sites.len() + 1).next_power_of_two().ilog2();
 
@@ -311,6 +320,17 @@ fn segment_size(budget: usize, sockets: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_of_240_cores_has_a_head_from_15_gib() {
+        let topology = Topology::synthetic("numa:16 pu:15").unwrap();
+        for gib in [15, 16, 33, 64, 200, 4096] {
+            assert_eq!(
+                Plan::new(&Options::new().memory(gib << 30), &topology, None).heads,
+                [15; 16]
+            );
+        }
+    }
 
     #[test]
     fn every_budget_and_socket_count_leaves_most_of_the_budget_to_data() {

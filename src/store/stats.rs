@@ -63,39 +63,41 @@ impl Engine {
         let (mut stats, (keys, payload, is_exact)) = (Stats::default(), self.estimate());
         for (name, value) in [
             ("keys", keys),
-            ("live_bytes", payload),
-            ("budget_bytes", plan.budget),
-            ("used_bytes", plan.budget - logs.dram.limit() + logs.dram.used()),
+            ("payload_bytes", payload),
+            ("memory_limit_bytes", plan.budget),
+            ("memory_used_bytes", plan.budget - logs.dram.limit() + logs.dram.used()),
             ("dead_bytes", dead),
-            ("cached_bytes", budget.cached()),
+            ("memory_cached_bytes", budget.cached()),
             ("index_bytes", self.index_bytes() as u64),
             ("index_slots", self.index_slots() as u64),
             ("index_rebuilds", self.growth.rebuilds.load(Relaxed) as u64),
             ("segment_bytes", plan.segment as u64),
             ("clients", self.clients.load(Relaxed)),
-            ("leases", leases as u64),
-            ("leased_bytes", leased_bytes as u64),
-            ("lease_limit_bytes", self.leases.limit as u64),
+            ("views", leases as u64),
+            ("view_bytes", leased_bytes as u64),
+            ("view_limit_bytes", self.leases.limit as u64),
             ("writes", self.total(Count::Writes)),
             ("writes_in_place", self.total(Count::InPlace)),
             ("writer_stalls", stalls),
             ("appended_bytes", self.total(Count::Appended)),
             ("copied_bytes", copied),
             ("segments_reclaimed", reclaimed),
-            ("expired", self.total(Count::Expired)),
-            ("evicted", self.total(Count::Evicted)),
+            ("expired_keys", self.total(Count::Expired)),
+            ("evicted_keys", self.total(Count::Evicted)),
         ] {
             stats.add(name, value);
         }
         if logs.memory.pools().is_some() {
-            stats.add("pool_bytes", budget.limit());
+            stats.add("pool_limit_bytes", budget.limit());
             stats.add("pool_used_bytes", budget.used());
         }
         if let Some(durable) = &logs.durable {
             stats.add("keys_exact", is_exact.into());
             stats.add("memory_keys", self.resident_keys());
             stats.add("has_cold_keys", self.is_partial().into());
-            stats.add("spilled", self.total(Count::Spilled));
+            stats.add("spilled_keys", self.total(Count::Spilled));
+            stats.add("cold_lookups", self.total(Count::ColdLookups));
+            stats.add("cold_reads", self.total(Count::ColdReads));
             durable.add_to(&mut stats);
         }
         for (node, figures) in nodes {

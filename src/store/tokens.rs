@@ -84,7 +84,7 @@ impl Tokens {
     }
 
     fn shard_count(&self) -> usize {
-        (self.memory >> 22).clamp(8, 1024) as usize
+        (self.memory >> 22).clamp(8, 16384) as usize
     }
 
     fn shard(&self, hash: Hash) -> &Shard {

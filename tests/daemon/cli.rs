@@ -93,7 +93,10 @@ fn stats_come_as_text_and_json() {
     daemon.client().put("key", "value").unwrap();
     let json: serde_json::Value =
         serde_json::from_slice(&run(&daemon, &["stats", "--json"], b"").1).unwrap();
-    assert_eq!([&json["keys"], &json["live_bytes"], &json["budget_bytes"]], [1, 8, 64 << 20]);
+    assert_eq!(
+        [&json["keys"], &json["payload_bytes"], &json["memory_limit_bytes"]],
+        [1, 8, 64 << 20]
+    );
     assert!(String::from_utf8(run(&daemon, &["stats"], b"").1).unwrap().contains("64.00 MiB"));
 }
 

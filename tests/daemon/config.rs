@@ -56,7 +56,7 @@ fn flags_win_over_variables_and_those_over_the_file() {
 
 #[test]
 fn files_are_read_as_people_save_them() {
-    let text = "# Größe\r\n\r\n  Memory = \"4 GB\"  # a comment\r\nlease_limit=\"1g\"\r\nsocket-mode = 660\r\nevict = 'yes'";
+    let text = "# Größe\r\n\r\n  Memory = \"4 GB\"  # a comment\r\nview_limit=\"1g\"\r\nsocket-mode = 660\r\nevict = 'yes'";
     let utf16 = |order: fn(u16) -> [u8; 2]| {
         format!("\u{feff}{text}").encode_utf16().flat_map(order).collect()
     };

@@ -61,7 +61,7 @@ fn garbage_in_a_ring_harms_no_one_else() {
     }
     assert!(dropped > 0 && daemon.log().contains("dropped a client: protocol violation"));
     eventually("they have all gone", || {
-        stat(&client, "clients") == 1 && stat(&client, "leases") == 0
+        stat(&client, "clients") == 1 && stat(&client, "views") == 0
     });
     assert_eq!(client.get("a key that garbage will not guess").unwrap(), Some(b"value".to_vec()));
     assert!(fill(&client, 0, 1000) > 48_000 && daemon.process.memory() <= 64 << 20);

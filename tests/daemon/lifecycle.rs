@@ -16,11 +16,12 @@ fn a_dead_daemon_serves_no_reads_and_its_successor_is_found() {
     let client = daemon.client();
     for signal in [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGINT].into_iter().cycle().take(9) {
         client.put_many((0..5).map(|nth| (key(nth), "stale"))).unwrap();
-        let (early, late) = (daemon.client(), daemon.client());
+        let [early, late, reusing] = [(); 3].map(|()| daemon.client());
         assert_eq!(daemon.stop(signal).success(), signal != Signal::SIGKILL);
         assert_eq!(daemon.socket.exists(), signal == Signal::SIGKILL);
         let errors = [
             client.get(key(0)).unwrap_err(),
+            reusing.get_into(key(0), &mut Vec::with_capacity(256)).unwrap_err(),
             early.get_many(&[key(0), key(1), key(2)], |_, _| panic!("a stale read")).unwrap_err(),
             early.contains(key(0)).unwrap_err(),
             client.put(key(0), "unsent").unwrap_err(),

@@ -92,7 +92,10 @@ fn perform(client: &Client, call: &Call) -> u64 {
             client.get_many(&[name; 3], |_, value| found = value.map(parse)).unwrap();
             found.unwrap_or(ABSENT)
         }
-        GET => client.get(name).unwrap().as_deref().map_or(ABSENT, parse),
+        GET => {
+            let mut value = Vec::with_capacity(256);
+            if client.get_into(name, &mut value).unwrap() { parse(&value) } else { ABSENT }
+        }
         PUT => client.put(name, new).map(|()| 1).unwrap(),
         DELETE => client.delete(name).unwrap().into(),
         PUT_IF_ABSENT => client.put_if_absent(name, new).unwrap().into(),

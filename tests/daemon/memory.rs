@@ -52,7 +52,9 @@ fn a_change_of_size_does_not_bloat() {
         let mut client = daemon.client();
         let kept = run_pattern(&mut client, &pattern, LIVE)
             .unwrap_or_else(|error| panic!("{}: {error}", pattern.name));
-        assert!(daemon.process.memory() <= budget && stat(&client, "live_bytes") > LIVE / 100 * 99);
+        assert!(
+            daemon.process.memory() <= budget && stat(&client, "payload_bytes") > LIVE / 100 * 99
+        );
         assert!(kept.iter().all(|&nth| client.holds(nth, pattern.first)));
     }
 }
@@ -65,7 +67,7 @@ fn free_pages_go_as_pages_of_another_kind_are_taken() {
     for len in [1 << 20, 30_000, 1 << 20] {
         let (keys, bytes) = (0..LIVE / len as u64, value(0, len));
         client.put_many(keys.clone().map(|nth| (key(nth), &bytes))).unwrap();
-        let cached = stat(&client, "cached_bytes");
+        let cached = stat(&client, "memory_cached_bytes");
         assert!(cached < LIVE / 5, "{cached} free bytes beside values of {len}");
         delete_all(&client, keys);
         // Emptied segments come back through the compactor.

@@ -75,7 +75,7 @@ fn metrics_pass_promtool_and_say_what_happened() {
         assert!(!passes_promtool(&metrics.replace("writes_total", "writes")));
         let of = |name| sample(&metrics, name);
         assert_eq!(
-            ["keys", "leases", "direct_reads_total", "direct_misses_total"].map(of),
+            ["keys", "views", "direct_reads_total", "direct_misses_total"].map(of),
             [(stored / 2 + 1) as f64, 1.0, 1010.0, 505.0]
         );
         assert!((1.0..1.02).contains(&(of("log_live_bytes") / of("payload_bytes"))), "{metrics}");

@@ -328,7 +328,7 @@ fn a_view_of_a_pool_outlasts_its_key_and_its_daemon() {
     for signal in [Signal::SIGKILL, Signal::SIGTERM] {
         daemon.stop(signal);
         daemon.restart();
-        assert_eq!(stat(&client, "leases"), 6);
+        assert_eq!(stat(&client, "views"), 6);
         client.clear().unwrap();
         for len in [1000, 300_000] {
             let stored = fill(&client, 0, len);

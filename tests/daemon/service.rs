@@ -159,7 +159,7 @@ fn a_restart_takes_over_the_memory_with_its_books_and_its_views() {
     let views = [0, 1].map(|nth| client.view(key(nth)).unwrap().unwrap());
     delete_all(&client, (0..30_000).filter(|nth| nth % 3 != 2));
     let stored = fill(&client, 1 << 32, 1000);
-    let (before, bytes) = (contents(&client), stat(&client, "live_bytes"));
+    let (before, bytes) = (contents(&client), stat(&client, "payload_bytes"));
     for _ in 0..2 {
         manager.restart(&FLAGS);
         assert!(
@@ -168,7 +168,7 @@ fn a_restart_takes_over_the_memory_with_its_books_and_its_views() {
         );
         assert!(contents(&client) == before && matches!(client.ttl("expiring"), Ok(Ttl::Left(_))));
         assert_eq!(
-            ["live_bytes", "leases", "appended_bytes"].map(|name| stat(&client, name)),
+            ["payload_bytes", "views", "appended_bytes"].map(|name| stat(&client, name)),
             [bytes, 2, 0]
         );
     }

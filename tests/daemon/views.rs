@@ -26,7 +26,7 @@ fn a_view_never_changes_whatever_happens_to_its_key_its_client_or_the_daemon() {
             LENGTHS.iter().zip(&views).for_each(|(&len, view)| assert!(view[..] == value(1, len)))
         };
         assert!(views.iter().all(|view| view.len() < 4096 || view.as_ptr().addr() % 64 == 0));
-        assert_eq!(stat(&client, "leases"), 7);
+        assert_eq!(stat(&client, "views"), 7);
         for len in LENGTHS {
             client.append(key(len as u64), "more").unwrap();
             for new in [value(2, len), value(3, len / 2)] {
@@ -87,7 +87,7 @@ fn a_lease_ends_with_its_last_holder() {
         client.delete("key").unwrap();
         churn(&client, 100_000_000);
         assert_eq!(client.put("other", vec![2; 30 << 20]).unwrap_err().kind(), ErrorKind::Full);
-        assert_eq!((stat(&client, "leases"), stat(&client, "leased_bytes")), (1, 30 << 20));
+        assert_eq!((stat(&client, "views"), stat(&client, "view_bytes")), (1, 30 << 20));
         drop(go);
         assert_eq!(
             nix::sys::wait::waitpid(heir, None),
@@ -98,20 +98,20 @@ fn a_lease_ends_with_its_last_holder() {
     let daemon = Daemon::start(&["--memory", "64MiB"]);
     daemon.client().put("key", value(1, 30 << 20)).unwrap();
     Child::spawn(a_lease_ends_with_its_last_holder, &daemon, 0).finish();
-    assert_eq!(stat(&daemon.client(), "leases"), 0);
+    assert_eq!(stat(&daemon.client(), "views"), 0);
 }
 
 #[test]
 fn leases_are_bounded_by_the_memory_that_they_pin() {
-    let daemon = Daemon::start(&["--memory", "64MiB", "--lease-limit", "4MiB"]);
+    let daemon = Daemon::start(&["--memory", "64MiB", "--view-limit", "4MiB"]);
     let client = daemon.client();
     let stored = fill(&client, 0, 1000);
     // One small value in each segment.
     let mut views: Vec<_> =
         (0..stored).step_by(300).map_while(|nth| client.view(key(nth)).ok()).collect();
     assert_eq!(client.view(key(stored - 1)).unwrap_err().kind(), ErrorKind::Limit);
-    assert_eq!(stat(&client, "leased_bytes"), 4 << 20);
-    assert!(views.len() < 32 && stat(&client, "leases") == views.len() as u64);
+    assert_eq!(stat(&client, "view_bytes"), 4 << 20);
+    assert!(views.len() < 32 && stat(&client, "views") == views.len() as u64);
     assert!(client.view(key(1)).is_ok(), "another value in a pinned segment pins no more");
     views.truncate(8);
     // Another test may have forked, and its child then holds our views until it execs.
@@ -120,7 +120,7 @@ fn leases_are_bounded_by_the_memory_that_they_pin() {
     for nth in 0..20_000 {
         assert_eq!(seed_of(&client.view(key(nth)).unwrap().unwrap()), nth);
     }
-    eventually("all have ended", || stat(&client, "leased_bytes") == 0);
+    eventually("all have ended", || stat(&client, "view_bytes") == 0);
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn number(bytes: Option<Vec<u8>>) -> i64 {
 
 #[test]
 fn no_client_comes_between_the_commands_of_a_transaction() {
-    for (seed, mut random) in seeds(3) {
+    for (seed, mut random) in seeds(4) {
         let (doors, _pool) = store_for(seed);
         let (mut redis, mut other, mut auditor) = (doors.resp(), doors.resp(), doors.resp());
         let (writer, reader, grower) =
@@ -114,7 +114,7 @@ fn no_client_comes_between_the_commands_of_a_transaction() {
 
 #[test]
 fn a_transaction_may_outgrow_the_index_a_segment_and_a_journal() {
-    for (seed, _) in seeds(3) {
+    for (seed, _) in seeds(4) {
         let (mut doors, _pool) = store_for(seed);
         let (mut redis, client) = (doors.resp(), doors.daemon.client());
         let set = |round: usize| {
@@ -145,7 +145,7 @@ fn a_transaction_may_outgrow_the_index_a_segment_and_a_journal() {
             "GET key19999",
         ]);
         assert_eq!(replies, r#"[:5001, +OK, +OK, +OK, :1, "late", $-1]"#);
-        assert_eq!(stat(&client, "live_bytes"), 5);
+        assert_eq!(stat(&client, "payload_bytes"), 5);
         if seed % 3 == 2 {
             doors.daemon.stop(Signal::SIGKILL);
             doors.daemon.restart();

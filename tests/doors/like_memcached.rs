@@ -102,7 +102,7 @@ fn a_counter_has_64_bits_wraps_upward_and_stops_at_zero() {
 #[test]
 fn random_commands_get_the_replies_of_memcached() {
     let longest = "k".repeat(250);
-    for (seed, mut random) in seeds(3) {
+    for (seed, mut random) in seeds(4) {
         let ((doors, _pool), memcached) = (store_for(seed), Peer::memcached());
         let mut sides =
             [doors.memcached(), memcached.connect()].map(|wire| Side(wire, BTreeMap::new()));

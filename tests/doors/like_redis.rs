@@ -241,7 +241,7 @@ fn is_unrepeatable(words: &Words) -> bool {
 
 #[test]
 fn random_commands_get_the_replies_of_redis() {
-    for (seed, mut random) in seeds(3) {
+    for (seed, mut random) in seeds(4) {
         let ((doors, _pool), redis) = (store_for(seed), Peer::redis());
         // Two of them, so that one writes what the other watches.
         let mut pairs =

@@ -10,7 +10,7 @@ const BUDGET: u64 = 64 << 20;
 fn start(more: &[&str]) -> (Doors, impl Fn() -> u64 + use<>) {
     let doors = Doors::start(&[&["--memory=64MiB"], more].concat());
     let ring = doors.daemon.client();
-    (doors, move || stat(&ring, "used_bytes"))
+    (doors, move || stat(&ring, "memory_used_bytes"))
 }
 
 #[test]
@@ -180,7 +180,7 @@ fn a_cache_makes_room_for_requests_and_transactions() {
         assert_eq!(redis.call(&[b"SET", &b"large"[..], &value(round, 4 << 20)]), "+OK");
         assert!(doors.daemon.process.memory() < BUDGET);
     }
-    assert!(stat(&doors.daemon.client(), "evicted") > 25_000);
+    assert!(stat(&doors.daemon.client(), "evicted_keys") > 25_000);
 }
 
 #[test]
@@ -225,7 +225,7 @@ fn a_cache_evicts_nothing_for_what_it_will_not_store() {
     memcached.ask("set k 0 0 8\r\nu sesame");
     memcached.send(format!("set k 0 0 {}\r\n", large.len())).send(&large);
     assert!(memcached.ask("").starts_with("SERVER_ERROR out of memory"));
-    assert_eq!(stat(&ring, "evicted"), 0);
+    assert_eq!(stat(&ring, "evicted_keys"), 0);
 }
 
 #[test]

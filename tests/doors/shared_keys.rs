@@ -31,7 +31,7 @@ const WRITES: [Write; 13] = [
 
 #[test]
 fn a_write_through_any_door_ends_a_cas_token_and_a_watch() {
-    for (seed, _) in seeds(3) {
+    for (seed, _) in seeds(4) {
         let (doors, _pool) = store_for(seed);
         let (ring, mut redis, mut memcached, mut watcher) =
             (doors.daemon.client(), doors.resp(), doors.memcached(), doors.resp());
@@ -63,7 +63,7 @@ fn a_write_through_any_door_ends_a_cas_token_and_a_watch() {
 
 #[test]
 fn compaction_and_growth_keep_tokens_and_flags() {
-    for (seed, _) in seeds(3) {
+    for (seed, _) in seeds(4) {
         let (doors, _pool) = store_for(seed);
         let (ring, mut memcached, mut watcher) =
             (doors.daemon.client(), doors.memcached(), doors.resp());
@@ -88,9 +88,9 @@ fn tokens_beyond_their_limit_end_oldest_first_and_stay_in_their_share() {
     let doors = Doors::start(&["--memory=32MiB"]);
     let (ring, mut memcached) = (doors.daemon.client(), doors.memcached());
     ring.put_many((0..60_000).map(|nth| (nth.to_string(), ""))).unwrap();
-    let used = stat(&ring, "used_bytes") - stat(&ring, "index_bytes");
+    let used = stat(&ring, "memory_used_bytes") - stat(&ring, "index_bytes");
     let tokens = Vec::from_iter((0..60_000).map(|nth| memcached.gets(&nth.to_string()).unwrap().2));
-    let grown = stat(&ring, "used_bytes") - stat(&ring, "index_bytes") - used;
+    let grown = stat(&ring, "memory_used_bytes") - stat(&ring, "index_bytes") - used;
     assert!((1 << 18..=1 << 20).contains(&grown), "{grown}");
     let mut cas = |nth: usize| memcached.ask(&format!("cas {nth} 0 0 0 {}\r\n", tokens[nth]));
     assert_eq!(cas(0), "EXISTS");

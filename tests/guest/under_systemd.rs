@@ -144,7 +144,7 @@ fn it_starts_for_its_first_client_and_keeps_its_keys_over_restarts_but_not_a_kil
             matches!(client.ttl("expiring"), Ok(Ttl::Left(_))) && view[..] == value(1000, 200_000)
         );
     }
-    assert_eq!(stat(&client, "budget_bytes"), 200_000_000);
+    assert_eq!(stat(&client, "memory_limit_bytes"), 200_000_000);
     assert_logged("nibble", "err", "nibble: \"/etc/nibble/nibble.toml\", line");
 
     shell("systemctl kill -s KILL nibble");

@@ -51,7 +51,7 @@ fn a_cold_key_takes_under_a_byte_and_one_read() {
     assert_eq!((store.count(), stat(&store, "cold_lookups")), (Ok(KEYS), 0), "a put reads nothing");
     let lookups = read(&store, (0..10_000).map(|_| random.random_range(0..KEYS)));
     assert!(lookups > 8000 && stat(&store, "cold_reads") * 100 <= lookups * 105);
-    assert!(stat(&store, "used_bytes") <= 24 << 20);
+    assert!(stat(&store, "memory_used_bytes") <= 24 << 20);
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn random_operations_match_the_model_and_outlast_the_store() {
             let store = open(&directory, options(memory, tuning));
             check_steps!(&store, steps);
             let before = contents(&store);
-            spilled.set(spilled.get() + stat(&store, "spilled"));
+            spilled.set(spilled.get() + stat(&store, "spilled_keys"));
             fetched.set(fetched.get() + stat(&store, "cold_reads"));
             drop(store);
             let store = open(&directory, options(memory, tuning));
@@ -174,13 +174,13 @@ fn a_cache_that_is_durable_does_not_bring_back_what_it_has_evicted() {
     store.put_many((0..100_000).map(|nth| (key(nth), value(nth, 1000)))).unwrap();
     let at_rest = |store: &Store| {
         eventually("it stops evicting", || {
-            (stat(store, "evicted"), std::thread::sleep(Duration::from_millis(300))).0
-                == stat(store, "evicted")
+            (stat(store, "evicted_keys"), std::thread::sleep(Duration::from_millis(300))).0
+                == stat(store, "evicted_keys")
         });
         contents(store)
     };
     let mut before = at_rest(&store);
-    assert!(before.len() < 32_000 && stat(&store, "spilled") == 0);
+    assert!(before.len() < 32_000 && stat(&store, "spilled_keys") == 0);
     drop(store);
     for memory in [64 << 20, 20 << 20, 64 << 20] {
         let store = open(&directory, cache(memory));

@@ -50,7 +50,7 @@ fn a_put_ends_an_expiry_and_other_writes_keep_it() {
 #[test]
 fn space_returns_with_no_one_reading() {
     let store = open(64 << 20, "");
-    let empty = stat(&store, "used_bytes");
+    let empty = stat(&store, "memory_used_bytes");
     for nth in 0..30_000 {
         let value = value(nth, if nth % 1000 == 0 { 200_000 } else { 1000 });
         store.put_with_ttl(key(nth), &value, if nth % 3 == 0 { MOMENT } else { HOUR }).unwrap();
@@ -59,9 +59,9 @@ fn space_returns_with_no_one_reading() {
     // These records have been swept once, and now change in place.
     (0..30_000).for_each(|nth| assert_eq!(store.expire(key(nth), MOMENT).unwrap(), nth % 3 != 0));
     eventually("all have gone", || {
-        stat(&store, "keys") == 0 && stat(&store, "used_bytes") < empty + (1 << 20)
+        stat(&store, "keys") == 0 && stat(&store, "memory_used_bytes") < empty + (1 << 20)
     });
-    assert_eq!(stat(&store, "expired"), 30_000);
+    assert_eq!(stat(&store, "expired_keys"), 30_000);
 }
 
 #[test]

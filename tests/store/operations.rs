@@ -2,7 +2,8 @@
 
 use crate::support::values::{key, value};
 use crate::{open, stat};
-use nibble_store::{ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, Options, Store};
+use nibble_store::{ErrorKind, MAX_KEY_LEN, MAX_VALUE_LEN, Options, Pipeline, Store, Ttl};
+use std::time::Duration;
 
 #[test]
 fn the_longest_key_and_value_fit_and_one_byte_more_does_not() {
@@ -60,6 +61,54 @@ fn update_creates_changes_and_removes_and_may_use_the_store() {
     store.update("key", interfere_once).unwrap();
     assert_eq!(store.update("key", Option::take).unwrap(), Some(b"b!".to_vec()));
     assert!(!store.contains("key").unwrap());
+}
+
+#[test]
+fn an_update_runs_once_unless_disturbed_and_never_overwrites_what_came_between() {
+    let store = open(64 << 20, "");
+    store.put("key", "a").unwrap();
+    for (new, between, runs) in [("b", None, 1), ("long", None, 1), ("mine", Some("your"), 2)] {
+        let mut seen = Vec::new();
+        let change = |value: &mut Option<Vec<u8>>| {
+            between.filter(|_| seen.is_empty()).inspect(|other| store.put("key", other).unwrap());
+            seen.push(value.replace(new.into()));
+        };
+        store.update("key", change).unwrap();
+        assert_eq!((seen.len(), store.get("key").unwrap()), (runs, Some(new.into())));
+        assert!(between.is_none_or(|other| seen[1] == Some(other.into())));
+    }
+}
+
+#[test]
+fn update_many_sees_its_own_changes_and_stops_at_its_first_error() {
+    let store = open(64 << 20, "");
+    let mut keys = Vec::from_iter((0..1000).map(|nth| key(nth % 50).to_vec()));
+    keys[700] = vec![0; MAX_KEY_LEN + 1];
+    let count = |nth: usize, value: &mut Option<Vec<u8>>| {
+        let count = &mut value.get_or_insert(vec![0])[0];
+        assert_eq!(usize::from(*count), nth / 50);
+        *count += 1;
+    };
+    let error = store.update_many(&keys, count).unwrap_err();
+    assert_eq!((error.kind(), error.completed()), (ErrorKind::TooLarge, 700));
+    assert!((0..50).all(|nth| store.get(key(nth)).unwrap() == Some(vec![14])));
+}
+
+#[test]
+fn a_pipeline_deletes_and_stores_on_conditions_and_ends_an_expiry() {
+    let (store, mut pipeline, hour) =
+        (open(64 << 20, ""), Pipeline::new(), Duration::from_secs(3600));
+    for key in ["stays", "expires", "goes", "goes"] {
+        pipeline.put_if_absent_with_ttl(key, "value", hour);
+    }
+    pipeline
+        .persist("stays")
+        .compare_and_delete("stays", "other")
+        .compare_and_delete("goes", "value");
+    let replies = store.run(&pipeline).unwrap().into_iter().map(|reply| reply?.flag());
+    assert!(replies.eq([true, true, true, false, true, false, true].map(Ok)));
+    let left = ["stays", "expires", "goes"].map(|key| store.ttl(key).unwrap());
+    assert!(matches!(left, [Ttl::Forever, Ttl::Left(_), Ttl::Absent]));
 }
 
 #[test]

@@ -30,10 +30,10 @@ fn random_operations_match_the_model_and_outlast_the_store() {
             let root = folder();
             let store = Store::open(in_pools(root.path(), count, size, tuning)).unwrap();
             check_steps!(&store, steps);
-            let (before, bytes) = (contents(&store), stat(&store, "live_bytes"));
+            let (before, bytes) = (contents(&store), stat(&store, "payload_bytes"));
             drop(store);
             let store = Store::open(in_pools(root.path(), count, size, tuning)).unwrap();
-            assert!(contents(&store) == before && stat(&store, "live_bytes") == bytes);
+            assert!(contents(&store) == before && stat(&store, "payload_bytes") == bytes);
         });
     }
 }

@@ -35,7 +35,7 @@ fn swell(store: &Store, round: u64) {
     store.put_many(keys.clone().map(|nth| (key(nth), [0; 20]))).unwrap();
     keys.for_each(|nth| assert!(store.delete(key(nth)).unwrap()));
     // A value that does not fit has the store give back all that it can, index included.
-    store.put("too large", vec![0; stat(store, "budget_bytes") as usize - 60_000]).ok();
+    store.put("too large", vec![0; stat(store, "memory_limit_bytes") as usize - 60_000]).ok();
     store.delete("too large").unwrap();
 }
 
@@ -83,7 +83,10 @@ fn growth_shrinking_and_displacement_hide_no_key() {
     let keys: Vec<_> = (0..200).map(key).collect();
     let read = |thread, _| match thread {
         0 => {
-            (0..200).for_each(|nth| assert_eq!(store.get(key(nth)).unwrap(), Some(value(nth, 30))))
+            let mut found = Vec::new();
+            for nth in 0..200 {
+                assert!(store.get_into(key(nth), &mut found).unwrap() && found == value(nth, 30));
+            }
         }
         1 => store
             .get_many(&keys, |nth, found| assert_eq!(seed_of(found.unwrap()), nth as u64))
@@ -143,7 +146,10 @@ fn readers_see_whole_values_that_never_go_back() {
     let newest: Vec<_> = (0..32).map(|_| AtomicU64::new(0)).collect();
     let read = |_, count: u64| {
         let at_least = newest[count as usize % 32].load(SeqCst);
-        let found = store.get(key(count % 32)).unwrap().map_or(0, |value| seed_of(&value));
+        // Only a buffer with room takes the shortest way.
+        let mut value = Vec::with_capacity(count as usize / 32 % 2 * 256);
+        let is_there = store.get_into(key(count % 32), &mut value).unwrap();
+        let found = if is_there { seed_of(&value) } else { 0 };
         assert!(found >= at_least && (found == 0 || found % 32 == count % 32));
     };
     while_disturbed(3, read, || {
@@ -155,6 +161,30 @@ fn readers_see_whole_values_that_never_go_back() {
             newest[seed as usize % 32].store(seed, SeqCst);
         }
     });
+}
+
+#[test]
+fn updates_in_place_lose_no_count_while_the_index_and_the_log_move() {
+    let (store, added) = (open(1 << 20, TINY), AtomicU64::new(0));
+    let keys: Vec<_> = (0..200).map(key).collect();
+    store.put_many(keys.iter().map(|key| (key, value(0, 100)))).unwrap();
+    let next = |old: &mut Option<Vec<u8>>| {
+        let count = seed_of(old.as_ref().unwrap()) + 1;
+        // Now and then the length changes, and the update cannot be made in place.
+        *old = Some(value(count, 100 + count as usize / 16 % 2));
+    };
+    let add = |thread, count: u64| {
+        let hot = &keys[count as usize % 4..][..1];
+        let keys = if thread == 0 { &keys } else { hot };
+        match thread {
+            0 => store.update_many(keys, |_, old| next(old)).unwrap(),
+            _ => store.update(keys[0], next).unwrap(),
+        }
+        added.fetch_add(keys.len() as u64, SeqCst);
+    };
+    while_disturbed(3, add, || (0..10).for_each(|round| swell(&store, round)));
+    let sum: u64 = keys.iter().map(|key| seed_of(&store.get(key).unwrap().unwrap())).sum();
+    assert_eq!(sum, added.into_inner());
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn writers_wait_for_compaction_and_are_never_refused_while_the_data_fits() {
             });
         }
     });
-    assert!(stat(&store, "live_bytes") > (2 << 20) * 3 / 4 && stat(&store, "writer_stalls") > 0);
+    assert!(stat(&store, "payload_bytes") > (2 << 20) * 3 / 4 && stat(&store, "writer_stalls") > 0);
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_cache_takes_every_write_and_keeps_what_is_read() {
                 nth % 20
             );
         }
-        assert!(stat(&store, "evicted") > 0);
+        assert!(stat(&store, "evicted_keys") > 0);
         let before = stat(&store, "keys");
         assert_eq!(store.put("too large", vec![0; 5 << 20]).unwrap_err().kind(), ErrorKind::Full);
         assert!(

@@ -251,11 +251,17 @@ macro_rules! check_steps {
                     };
                     store.get_many(&keys, check).unwrap();
                     assert_eq!(visited, keys.len());
+                    // A buffer that is used again takes the shortest way.
+                    let mut value = Vec::new();
+                    for key in &keys {
+                        let found = store.get_into(key, &mut value).unwrap();
+                        assert!(found.then_some(&value) == model.0.get(key));
+                    }
                     assert_eq!(store.count(), Ok(model.0.len() as u64));
                     let (stats, bytes) =
                         (store.stats().unwrap(), model.0.iter().map(|(k, v)| k.len() + v.len()));
                     assert_eq!(stats.get("keys"), Some(model.0.len() as u64));
-                    assert_eq!(stats.get("live_bytes"), Some(bytes.sum::<usize>() as u64));
+                    assert_eq!(stats.get("payload_bytes"), Some(bytes.sum::<usize>() as u64));
                 }
                 Step::Scan(prefix) => {
                     let mut keys: Vec<_> = store.scan(prefix.get()).map(Result::unwrap).collect();

@@ -221,12 +221,7 @@ impl Client {
         })
     }
 
-    /// One step of [`Client::scan`].
-    pub fn scan_page(&self, cursor: Cursor, prefix: impl AsRef<[u8]>) -> Result<Page> {
-        self.scan_page_of_instance(cursor, prefix.as_ref()).map(|(page, _)| page)
-    }
-
-    /// The same, with the run of the daemon that gave the page.
+    /// One step of [`Client::scan`], with the run of the daemon that gave the page.
     #[doc(hidden)]
     pub fn scan_page_of_instance(&self, cursor: Cursor, prefix: &[u8]) -> Result<(Page, u64)> {
         let request = Request::new(Code::Scan, prefix).number(cursor.into());

@@ -92,11 +92,23 @@ impl Bucket {
     /// Takes the lock, and returns the word as it was.
     #[inline(always)]
     pub(super) fn lock(&self) -> Word {
+        match self.try_lock() {
+            Some(word) => word,
+            None => self.wait_for_lock(),
+        }
+    }
+
+    /// Waiters only read the line until it is free, so that they do not take it from the holder.
+    #[cold]
+    #[inline(never)]
+    fn wait_for_lock(&self) -> Word {
         let mut backoff = Backoff::default();
         loop {
-            match self.try_lock() {
-                Some(word) => return word,
-                None => backoff.wait(),
+            backoff.wait();
+            if self.word.load(Relaxed) & LOCKED == 0
+                && let Some(word) = self.try_lock()
+            {
+                return word;
             }
         }
     }

@@ -63,20 +63,18 @@ impl<'a> Sighting<'a> {
             return false;
         }
         let word = self.bucket.lock();
-        // The slot may have changed hands before we had the lock.
-        let at = || match slot {
+        // As in `Index::lock`. The slot may have changed hands before we had the lock.
+        let at = match slot {
+            _ if self.partition.state() != self.state => None,
             Some(slot) if self.bucket.tag(slot) == tag => {
                 Some(Offset(self.bucket.place(slot) << index.grid.shift))
             }
             _ => first_away(index, self.hash),
         };
-        let order = self.state.order(word.next_version().version());
-        // As in `Index::lock`.
-        let changed = self.partition.state() == self.state
-            && match at() {
-                Some(at) => change(at, order),
-                None => false,
-            };
+        let changed = match at {
+            Some(at) => change(at, self.state.order(word.next_version().version())),
+            None => false,
+        };
         self.bucket.unlock(if changed { word.next_version() } else { word });
         changed
     }

@@ -135,9 +135,9 @@ pub enum Ttl {
     Left(Duration),
 }
 
-/// The inverse of what a store answers to each kind of request.
-#[doc(hidden)]
+/// Each of these fails as [`ErrorKind::Protocol`] on the reply of another kind of operation.
 impl Reply {
+    /// Whether it is `Yes` or `No`.
     #[inline]
     pub fn flag(self) -> Result<bool> {
         match self {
@@ -146,15 +146,18 @@ impl Reply {
         }
     }
 
+    /// The number of an increment or an append.
     #[inline]
     pub fn integer(self) -> Result<i64> {
         if let Self::Integer(number) = self { Ok(number) } else { Err(unexpected()) }
     }
 
+    #[doc(hidden)]
     pub fn commit(self) -> Result<crate::commit::Commit> {
         Ok((self.integer()? as u64).into())
     }
 
+    /// The value of a get, if the key was there.
     pub fn value(self) -> Result<Option<Vec<u8>>> {
         match self {
             Self::Value(value) => Ok(Some(value)),
@@ -163,6 +166,7 @@ impl Reply {
         }
     }
 
+    #[doc(hidden)]
     pub fn ttl(self) -> Result<Ttl> {
         Ok(match self {
             Self::No => Ttl::Absent,

@@ -40,10 +40,13 @@ impl Screen<'_> {
         let of = |(name, used, all)| {
             Some((name, self.readings.now.get(used)?, self.readings.now.get(all)?))
         };
-        [("Memory", "used_bytes", "budget_bytes"), ("Pools", "pool_used_bytes", "pool_bytes")]
-            .into_iter()
-            .filter_map(of)
-            .collect()
+        [
+            ("Memory", "memory_used_bytes", "memory_limit_bytes"),
+            ("Pools", "pool_used_bytes", "pool_limit_bytes"),
+        ]
+        .into_iter()
+        .filter_map(of)
+        .collect()
     }
 
     fn node_rows(&self) -> u16 {
@@ -83,22 +86,22 @@ impl Screen<'_> {
                 ("Ring p50", self.latency(0.5)),
             ],
             [
-                ("Data", bytes("live_bytes")),
+                ("Data", bytes("payload_bytes")),
                 ("Hits", percent(reads.saturating_sub(readings.rise("direct_misses")), reads)),
-                ("Views", count("leases")),
+                ("Views", count("views")),
                 ("Ring p99", self.latency(0.99)),
             ],
             [
                 ("Index", bytes("index_bytes")),
                 ("Writes/s", rate("writes")),
-                ("Pinned", bytes("leased_bytes")),
-                ("Evicted/s", rate("evicted")),
+                ("Pinned", bytes("view_bytes")),
+                ("Evicted/s", rate("evicted_keys")),
             ],
             [
                 ("Load", percent(figure("keys"), figure("index_slots"))),
                 ("In place", percent(readings.rise("writes_in_place"), readings.rise("writes"))),
                 ("Stalls/s", rate("writer_stalls")),
-                ("Expired/s", rate("expired")),
+                ("Expired/s", rate("expired_keys")),
             ],
         ];
         let row = |cells: [(&'static str, String); 4]| {

@@ -66,6 +66,8 @@ impl Profile {
     }
 }
 
+type Profiles = BTreeMap<u64, Arc<Profile>>;
+
 pub(in crate::serve) struct Hall {
     pub(super) password: Option<Password>,
     doors: Vec<(Door, Address)>,
@@ -77,7 +79,7 @@ pub(in crate::serve) struct Hall {
     pub(super) run: u64,
     pub(super) counts: Box<[CachePadded<Counts>]>,
     /// The last client's number, and those that are here.
-    clients: Mutex<(u64, BTreeMap<u64, Arc<Profile>>)>,
+    clients: CachePadded<Mutex<(u64, Profiles)>>,
     /// When all keys are to be removed.
     flush_at: AtomicU64,
     /// Held while that is done or changed.
@@ -99,7 +101,7 @@ impl Hall {
             started_at: Expiry::now().0 / 1000,
             run: crate::store::random(),
             counts: (0..loops).map(|_| CachePadded::default()).collect(),
-            clients: Mutex::default(),
+            clients: Default::default(),
             flush_at: Expiry::NEVER.0.into(),
             flushing: Mutex::default(),
         }

@@ -101,3 +101,41 @@ impl Store {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::{Options, Store};
+
+    /// The shortcut repeats the hash and the layout, and a mismatch would only make it decline.
+    #[test]
+    fn the_shortcut_answers_just_for_short_plain_records_at_home() {
+        for machine in ["numa:1 pu:1", "numa:3 pu:1"] {
+            let tuning = format!("topology={machine}").parse().unwrap();
+            let store = Store::open(Options::new().memory(64 << 20).tuning(tuning)).unwrap();
+            // Other CPUs never take it.
+            let Some(shortcut) = &store.shortcut else { return };
+            let pair = |nth: usize| {
+                let bytes = |len: usize| {
+                    Vec::from_iter((0..len).map(|at| ((nth >> (at % 2 * 8)) + at / 2) as u8))
+                };
+                (bytes(6 + nth % 13), bytes(nth % 131))
+            };
+            store.put_many((0..20_000).map(pair)).unwrap();
+            let (image, _still) = (store.engine.image(), store.engine.stand_still());
+            let mut answered = 0;
+            for (mut key, value) in (0..20_000).map(pair) {
+                let (first, mut found) =
+                    (image.index().peek(image.hash(&key)).first(), Vec::with_capacity(128));
+                let is_first = first.is_some()
+                    && first == image.inspect(&key, &mut Vec::new()).1.map(|hit| hit.at);
+                let is_short = (8..=16).contains(&key.len()) && value.len() <= 128;
+                assert_eq!(shortcut.read(&key, &mut found), is_first && is_short);
+                assert!(found == value || !(is_first && is_short));
+                answered += usize::from(is_first && is_short);
+                *key.last_mut().unwrap() ^= 0x80;
+                assert!(!shortcut.read(&key, &mut found));
+            }
+            assert!(answered > 10_000);
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 use super::{Bell, lock};
 use crate::store::space::{Halt, Progress};
+use crossbeam_utils::CachePadded;
 use nibble_layout::commit::Commit;
 use nibble_layout::error::Error;
 use nibble_layout::record::Expiry;
@@ -25,7 +26,8 @@ pub(crate) struct Commits {
     wanted: AtomicU64,
     /// When the last one became durable, or else when the store was opened, in milliseconds.
     time: AtomicU64,
-    waiting: Mutex<Waiting>,
+    /// Waiters go by their core, so that they do not all take one lock.
+    waiting: [CachePadded<Mutex<Waiting>>; 16],
     committer: Arc<Bell>,
 }
 
@@ -38,7 +40,7 @@ impl Commits {
             durable,
             wanted,
             time: Expiry::now().0.into(),
-            waiting: Mutex::default(),
+            waiting: Default::default(),
             committer,
         }
     }
@@ -57,7 +59,7 @@ impl Commits {
     }
 
     pub fn fault(&self) -> Option<Error> {
-        lock(&self.waiting).fault.clone()
+        lock(&self.waiting[0]).fault.clone()
     }
 
     /// Takes note that `commit` is not empty.
@@ -92,7 +94,8 @@ impl Commits {
             return Ok(());
         }
         self.hurry(commit);
-        let (mut waiting, waker) = (lock(&self.waiting), progress.waker());
+        let list = &self.waiting[nibble_numa::current_core().0 % self.waiting.len()];
+        let (mut waiting, waker) = (lock(list), progress.waker());
         if self.durable() >= commit {
             return Ok(());
         } else if let Some(fault) = &waiting.fault {
@@ -109,16 +112,19 @@ impl Commits {
 
     /// Takes note of how a try at a commit has ended.
     pub(super) fn report(&self, outcome: Result<Commit, Error>) {
-        let mut waiting = lock(&self.waiting);
+        let mut lists = self.waiting.each_ref().map(|list| lock(list));
         if let Ok(commit) = outcome {
             self.time.store(Expiry::now().0, SeqCst);
             self.durable.fetch_max(commit.into(), SeqCst);
         }
         let has_news =
             |(commit, _): &mut (Commit, Waker)| outcome.is_err() || *commit <= self.durable();
-        let woken: Vec<_> = waiting.waiters.extract_if(.., has_news).collect();
-        waiting.fault = outcome.err();
-        drop(waiting);
+        let mut woken = Vec::new();
+        for waiting in &mut lists {
+            woken.extend(waiting.waiters.extract_if(.., has_news));
+            waiting.fault = outcome.clone().err();
+        }
+        drop(lists);
         woken.into_iter().for_each(|(_, waker)| waker.wake());
     }
 }

@@ -366,7 +366,7 @@ fn a_crash_leaves_a_prefix_of_each_writer_and_all_that_it_has_read() {
 fn the_same_holds_when_most_keys_are_cold() {
     check(
         MOSTLY_COLD,
-        &[("crashes", 400), ("disk_merges", 10), ("spilled", 3000), ("cold_reads", 200)],
+        &[("crashes", 400), ("disk_merges", 10), ("spilled_keys", 3000), ("cold_reads", 200)],
     );
 }
 
@@ -375,7 +375,7 @@ fn a_clear_is_whole_or_absent() {
     check(Scenario { writers: 1, ..IN_MEMORY }, &[("crashes", 500), ("disk_flushes", 10)]);
     check(
         Scenario { writers: 1, keys: 2000, steps: 3000, ..MOSTLY_COLD },
-        &[("crashes", 200), ("spilled", 2000)],
+        &[("crashes", 200), ("spilled_keys", 2000)],
     );
 }
 

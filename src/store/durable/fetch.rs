@@ -6,11 +6,11 @@ use super::errand::{Errand, Fetch, Wait};
 use super::loader::{Loader, Purpose};
 use crate::disk::{Edition, Entry, Rank, Ring, Search, Sizes};
 use crate::store::Engine;
+use crate::store::counters::Count;
 use crate::store::space::{Halt, Progress};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::{Expiry, Record};
-use std::sync::atomic::Ordering::Relaxed;
 
 /// An operation whose keys have left memory again this often is refused.
 const MAX_ROUNDS: usize = 32;
@@ -69,9 +69,9 @@ pub(super) fn run(engine: &Engine, (mut ring, depth): (Option<Ring>, usize)) {
 impl Engine {
     /// Ends a lookup, and puts what it finds into memory. Returns false if that was out of date.
     fn promote(&self, loader: &mut Loader<'_>, mut search: Search<'_>, key: &[u8]) -> Result<bool> {
-        let (found, meters) = (search.finish(key)?, &self.durable().meters);
-        meters.lookups.fetch_add(1, Relaxed);
-        meters.reads.fetch_add(search.reads, Relaxed);
+        let (found, counters) = (search.finish(key)?, self.logs.epochs.local());
+        counters.add(Count::ColdLookups, 1);
+        counters.add(Count::ColdReads, search.reads as i64);
         match found {
             Some(mut entries) => loader.add(search.rank.hash(), &mut entries, Expiry::now())?,
             None => loader.add_whole(search.rank.hash(), Entry::gone(key))?,

@@ -53,7 +53,7 @@ pub(crate) struct Gate {
     is_open: CachePadded<AtomicBool>,
     sheet: usize,
     capacity: usize,
-    state: Mutex<State>,
+    state: CachePadded<Mutex<State>>,
     committer: Arc<Bell>,
 }
 
@@ -123,7 +123,7 @@ impl Gate {
             is_open: CachePadded::default(),
             sheet,
             capacity,
-            state: Mutex::new(state),
+            state: Mutex::new(state).into(),
             committer,
         }
     }

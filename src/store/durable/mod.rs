@@ -45,6 +45,7 @@ use super::options::Durability;
 use super::space::Budget;
 use crate::disk::Directory;
 use commits::Commits;
+use crossbeam_utils::CachePadded;
 use errand::Queue;
 use gate::Gate;
 use journal::Journal;
@@ -111,9 +112,6 @@ struct Meters {
     committed_keys: AtomicU64,
     flushes: AtomicU64,
     merges: AtomicU64,
-    /// Lookups of keys that were not in memory, and the reads that they took.
-    lookups: AtomicU64,
-    reads: AtomicU64,
 }
 
 pub(crate) struct Durable {
@@ -129,10 +127,10 @@ pub(crate) struct Durable {
     interval: Duration,
     /// Whether cold reads may use io_uring.
     may_use_ring: bool,
-    ledger: Mutex<Ledger>,
-    fetches: Queue<errand::Fetch>,
+    ledger: CachePadded<Mutex<Ledger>>,
+    fetches: CachePadded<Queue<errand::Fetch>>,
     listings: Queue<errand::Job>,
-    meters: Meters,
+    meters: CachePadded<Meters>,
     committer: Arc<Bell>,
     flusher: Bell,
     merger: Bell,
@@ -152,7 +150,7 @@ impl Durable {
             discards: options.evict,
             interval: options.commit_interval.unwrap_or(Duration::from_millis(100)),
             may_use_ring: !options.tuning.no_uring,
-            ledger: Mutex::new(Ledger::new(&directory.edition(), budget)),
+            ledger: Mutex::new(Ledger::new(&directory.edition(), budget)).into(),
             directory: Arc::new(directory),
             fetches,
             listings,
@@ -190,8 +188,6 @@ impl Durable {
             ("disk_flushes", meters.flushes.load(Relaxed)),
             ("disk_merges", meters.merges.load(Relaxed)),
             ("disk_stalls", self.gate.stalls()),
-            ("cold_lookups", meters.lookups.load(Relaxed)),
-            ("cold_reads", meters.reads.load(Relaxed)),
         ] {
             stats.add(name, value);
         }

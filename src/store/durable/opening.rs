@@ -5,7 +5,7 @@ use super::flusher::{self, Flush};
 use super::loader::{Loader, Purpose};
 use super::{Loan, fetch, gate, listing, merger, tier};
 use crate::disk::{Commits, Directory, Folder, Identity, Place, Rank, RealFolder, Sizes};
-use crate::pool::Meter;
+use crate::meter::Meter;
 use crate::store::{Engine, Options, random, spawn};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::HashKind;

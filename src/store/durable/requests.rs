@@ -43,6 +43,17 @@ impl Engine {
         }
     }
 
+    /// When the last commit became durable, in milliseconds since 1970, if writes still await one.
+    pub fn unsaved_since(&self) -> Option<u64> {
+        let commits = &self.logs.durable.as_ref()?.commits;
+        commits.is_pending().then(|| commits.time())
+    }
+
+    /// Why writes that await a commit cannot get it.
+    pub fn unsaved_fault(&self) -> Option<Error> {
+        self.unsaved_since().and_then(|_| self.durable().commits.fault())
+    }
+
     /// Has all writes so far committed without delay.
     pub fn hurry(&self) -> Result<()> {
         self.logs

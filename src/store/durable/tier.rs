@@ -10,6 +10,7 @@
 //! ```
 
 use crate::disk::Sizes;
+use crossbeam_utils::CachePadded;
 use nibble_layout::hash::Hash;
 use nibble_layout::image::Image;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -26,7 +27,7 @@ pub(crate) struct Tier {
     marks: Box<[[AtomicU64; 2]]>,
     keeps_tombstones: AtomicBool,
     /// Compactors hold it for reading while they drop records.
-    may_spill: RwLock<bool>,
+    may_spill: CachePadded<RwLock<bool>>,
     /// Whether a key has left memory since the store began to warm.
     has_spilled: AtomicBool,
     /// The last generation that is in the runs, and the last that has removed all keys.
@@ -48,7 +49,7 @@ impl Tier {
         Self {
             marks,
             keeps_tombstones: true.into(),
-            may_spill: true.into(),
+            may_spill: RwLock::new(true).into(),
             has_spilled,
             flushed,
             cleared,

@@ -67,7 +67,9 @@ impl Work {
     }
 }
 
-/// All logs, and the memory and budget that they draw on.
+/// All logs, and the memory and budget that they draw on. Every operation reads this, so it is
+/// aligned away from its reference count.
+#[repr(align(128))]
 pub(crate) struct Logs {
     pub plan: Plan,
     pub topology: Topology,
@@ -77,7 +79,7 @@ pub(crate) struct Logs {
     /// and what the index and connections do. They are one, unless the logs lie in pools.
     pub dram: Arc<Budget>,
     pub epochs: Epochs<Counters>,
-    pub headroom: Headroom,
+    pub headroom: CachePadded<Headroom>,
     pub tokens: Tokens,
     pub durable: Option<Box<Durable>>,
     sockets: Box<[CachePadded<SocketLog>]>,
@@ -135,7 +137,7 @@ impl Logs {
             plan,
             topology,
             memory,
-            headroom: Headroom::new(headroom),
+            headroom: Headroom::new(headroom).into(),
         }
     }
 

@@ -36,10 +36,10 @@ pub(super) fn report(group: &[u8], engine: &Engine, hall: &Hall) -> String {
             ("bytes_written", &hall.total(Count::BytesWritten)),
             ("limit_maxbytes", &engine.logs.plan.log_budget),
             ("threads", &hall.counts.len()),
-            ("bytes", &stat("live_bytes")),
+            ("bytes", &stat("payload_bytes")),
             ("curr_items", &stat("keys")),
-            ("evictions", &stat("evicted")),
-            ("reclaimed", &stat("expired")),
+            ("evictions", &stat("evicted_keys")),
+            ("reclaimed", &stat("expired_keys")),
         ]),
         b"settings" => lines(&[
             ("maxbytes", &engine.logs.plan.log_budget),

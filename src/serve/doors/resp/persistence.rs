@@ -3,6 +3,7 @@
 use super::Local;
 use super::reply::{Done, Reply, SYNTAX, is};
 use super::table::Arguments;
+use nibble_layout::record::Expiry;
 
 pub(super) fn bgsave(
     local: &mut Local<'_>,
@@ -21,13 +22,10 @@ pub(super) fn bgsave(
 /// When all writes were last known to be durable, in seconds since 1970. Clients wait for it to
 /// change after BGSAVE, and an idle store makes no commit, so for that one it is now.
 pub(super) fn last_save(local: &Local<'_>) -> u64 {
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    match &local.engine.logs.durable {
-        Some(durable) if durable.commits.newest() > durable.commits.durable() => {
-            durable.commits.time() / 1000
-        }
-        _ if local.engine.durable_commit().is_ok() => now,
-        _ => local.hall.started_at,
+    match local.engine.unsaved_since() {
+        Some(millis) => millis / 1000,
+        None if local.engine.durable_commit().is_ok() => Expiry::now().0 / 1000,
+        None => local.hall.started_at,
     }
 }
 

@@ -3,6 +3,10 @@
 //! All tables have the same number of rows. Growth adds rows, and each partition then spreads over
 //! them by itself: when the janitor comes to it, or sooner if a writer finds it crowded.
 
+mod standstill;
+
+pub(super) use standstill::Standstill;
+
 use super::Engine;
 use super::counters::Count;
 use super::space::{Halt, Need, Progress};
@@ -33,6 +37,9 @@ const TIGHT_LOAD: f64 = 0.92;
 /// How many buckets the first search for a displacement looks at, and how many the last.
 const SHALLOW: usize = 2 * SLOTS;
 const DEEP: usize = 1024;
+/// With more rows than this, one crowded key in `SAMPLED` looks at the load.
+const MANY_ROWS: usize = 256;
+const SAMPLED: u64 = 64;
 
 /// How many keys there were when the size last changed. Small partitions fill unevenly and may need
 /// their rows even at a low load, so a shrink is not tried again until the count has moved on.
@@ -62,19 +69,6 @@ pub(super) struct Growth {
     pub rebuilds: AtomicUsize,
     /// Whether rows are kept for keys that are yet to come.
     is_reserved: AtomicBool,
-}
-
-/// The whole index, with no writer in it and no change of size under way.
-pub(super) struct Standstill<'a> {
-    pub partitions: Vec<Frozen<'a>>,
-    history: MutexGuard<'a, History>,
-}
-
-impl Standstill<'_> {
-    /// Has the index shrink later, even if it never knew of the keys that are going now.
-    pub fn note_emptying(&mut self) {
-        self.history.resized_at = self.history.resized_at.max(1);
-    }
 }
 
 /// Keeps the index from shrinking.
@@ -110,6 +104,11 @@ impl Engine {
 
     pub(super) fn index_bytes(&self) -> usize {
         self.bytes_of(0..self.growth.charged.load(Acquire))
+    }
+
+    fn max_rows(&self) -> usize {
+        let grid = self.logs.plan.grid;
+        MAX_ROWS.min(grid.table_buckets / grid.columns)
     }
 
     fn load(&self) -> f64 {
@@ -148,12 +147,9 @@ impl Engine {
 
     /// Gives the index the rows for `more` keys, if the memory is at hand.
     pub(super) fn reserve_slots(&self, more: u64) -> Option<Reservation<'_>> {
-        let (mut history, grid) = (self.resizing(), self.logs.plan.grid);
+        let mut history = self.resizing();
         let keys = self.total(Count::Keys) + more;
-        let wanted = self
-            .rows_for(keys as f64, RESTORED_LOAD)
-            .min(MAX_ROWS)
-            .min(grid.table_buckets / grid.columns);
+        let wanted = self.rows_for(keys as f64, RESTORED_LOAD).min(self.max_rows());
         let rows = self.rows()..wanted.max(self.rows());
         if !rows.is_empty() {
             self.logs.dram.charge(self.bytes_of(rows.clone()) as u64, None).then_some(())?;
@@ -280,12 +276,11 @@ impl Engine {
         if self.rows() != seen {
             return Ok(true);
         }
-        let grid = self.logs.plan.grid;
         // In steps of a thirty-second, so that a waiter's need does not change with each key.
         let step = seen / 32 + 1;
         let more =
             self.final_rows().saturating_sub(seen).next_multiple_of(step).min(seen / 4).max(step);
-        let rows = seen..(seen + more).min(MAX_ROWS).min(grid.table_buckets / grid.columns);
+        let rows = seen..(seen + more).min(self.max_rows());
         if rows.is_empty() || !pay(self.bytes_of(rows.clone()))? {
             return Ok(false);
         }
@@ -321,10 +316,18 @@ impl Engine {
         if self.rows_of(partition) < rows && self.spread(partition).ok_or(Halt::Busy)? {
             return Ok(());
         }
+        // What follows sums the counters of all threads, which takes each one's cache line from it.
+        // A large index moves slowly, so it is enough that a few of its crowded keys do that.
+        if rows > MANY_ROWS
+            && !(hash.0 >> 16).is_multiple_of(SAMPLED)
+            && !self.is_partial()
+            && displace(DEEP)
+        {
+            return Ok(());
+        }
         let can_do_without = || self.load() < WAIT_LOAD || self.final_rows() <= rows;
-        let has_crowd = self.has_crowd(hash);
         if self.grow_if_worthwhile(rows)
-            || has_crowd && self.spill_beside(hash, 0)
+            || self.has_crowd(hash) && self.spill_beside(hash, 0)
             || can_do_without() && displace(DEEP)
         {
             return Ok(());
@@ -354,14 +357,16 @@ impl Engine {
         let partition = self.image().index().partition_of(hash);
         let lagged =
             self.rows_of(partition) < self.rows() && self.spread(partition).ok_or(Halt::Busy)?;
-        let is_local = self.is_partial()
-            && self.load() + (count as f64 / self.index_slots() as f64) < SHRUNK_LOAD
-            && self.rows() > 8;
-        if !lagged && (is_local || self.is_sparse(count)) && self.force_spill(hash)? {
-            return Ok(());
-        } else if !lagged && self.is_sparse(count) {
-            return Err(colliding());
-        } else if !lagged {
+        if !lagged {
+            let is_sparse = self.is_sparse(count);
+            let is_local = self.is_partial()
+                && self.load() + (count as f64 / self.index_slots() as f64) < SHRUNK_LOAD
+                && self.rows() > 8;
+            if (is_local || is_sparse) && self.force_spill(hash)? {
+                return Ok(());
+            } else if is_sparse {
+                return Err(colliding());
+            }
             self.grow_or_wait(self.rows(), progress)?;
         }
         if count > DEEP {
@@ -485,44 +490,6 @@ impl Engine {
         if self.stray_bytes() > 0 {
             self.release_beyond_rows();
         }
-    }
-
-    /// Shuts out all writers. The caller must not be pinned.
-    pub(super) fn stand_still(&self) -> Standstill<'_> {
-        let history = self.resizing();
-        Standstill {
-            partitions: self.partitions().map(|partition| self.freeze(partition)).collect(),
-            history,
-        }
-    }
-
-    /// Removes all keys in one step: no reader sees some gone and, later, others still there.
-    pub fn clear(&self) {
-        self.clear_with(|| {
-            let logs = &self.logs;
-            logs.durable
-                .as_ref()
-                .map(|durable| durable.pen_after_clear(logs, &logs.epochs.local().notebook));
-        });
-    }
-
-    /// The same. `note` is called while no writer is at work.
-    pub(super) fn clear_with(&self, note: impl FnOnce()) {
-        let mut frozen = self.stand_still();
-        frozen.partitions.iter_mut().for_each(Frozen::shut_out_readers);
-        frozen.partitions.iter_mut().for_each(Frozen::empty);
-        note();
-        self.logs.tokens.forget_cas(&self.logs.dram);
-        self.logs.kill_all();
-        let guard = self.logs.epochs.pin();
-        for count in [Count::Keys, Count::Tombstones, Count::Payload] {
-            guard.local().add(count, -(self.total(count) as i64));
-        }
-        guard.local().add(Count::Writes, 1);
-        frozen.note_emptying();
-        drop(frozen);
-        self.logs.budget.new_round();
-        self.logs.budget.wake_compactors();
     }
 }
 
