@@ -33,6 +33,8 @@ test-bindings: packages venv
 	NIBBLE_BUILD=$(abspath $(TARGET))/debug $(VENV)/bin/pytest -q -c python/pyproject.toml python/tests $(ARGS)
 
 test-install: deb venv
+	@scripts/install redis-tools
+	scripts/check-readme $(TARGET)
 	scripts/check-install $$(ls -t $(TARGET)/debian/*.deb | head -1) $(TARGET)
 
 test-guest:

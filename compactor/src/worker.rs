@@ -100,6 +100,8 @@ pub struct Compactor<L> {
     /// An evicting pass stops midway once it has freed enough extents: it is the hand of the clock.
     pass: Option<Pass>,
     retired: ReclamationQueue<SegmentId>,
+    /// The latest horizon so far. A pin with an old reading of the clock cannot take it back.
+    horizon: Stamp,
     to_sweep: Vec<SegmentId>,
     next_sweep: Instant,
     swept_for: u64,
@@ -116,6 +118,7 @@ impl<L: Log> Compactor<L> {
             log,
             pass: None,
             retired,
+            horizon: Stamp::default(),
             to_sweep: Vec::new(),
             next_sweep,
             swept_for: 0,
@@ -172,7 +175,8 @@ impl<L: Log> Compactor<L> {
             _ => {}
         }
 
-        let (asked, horizon) = (self.log.unwanted(), self.log.horizon());
+        let (asked, horizon) = (self.log.unwanted(), self.horizon.max(self.log.horizon()));
+        self.horizon = horizon;
         let is_ready = |usage: &Usage| usage.state() == State::Sealed && usage.since() < horizon;
         let unwanted = asked.filter(|&id| is_ready(self.log.usage(id)));
         let segments = self.log.segments().map(|id| (id, self.log.usage(id), self.log.is_held(id)));
@@ -271,17 +275,21 @@ impl<L: Log> Compactor<L> {
 
     /// Drops the expired records of one segment, if a round of sweeps is due or under way.
     fn sweep(&mut self, survey: &Survey, horizon: Stamp) -> bool {
-        let is_due = |usage: &Usage| {
-            usage.state() == State::Sealed
-                && usage.since() < horizon
-                && usage.earliest_expiry() <= survey.wall_clock
+        let has_expired = |usage: &Usage| {
+            usage.state() == State::Sealed && usage.earliest_expiry() <= survey.wall_clock
         };
+        let is_due = |usage: &Usage| has_expired(usage) && usage.since() < horizon;
         let start = Instant::now();
         // No writer is refused while there are keys that had expired when it came.
         let owed = survey.demand == Demand::Starved && survey.waiter != self.swept_for;
         if self.to_sweep.is_empty() && (start >= self.next_sweep || owed && !survey.evicts) {
             self.to_sweep.extend(self.log.segments().filter(|&id| is_due(self.log.usage(id))));
-            (self.swept_for, self.next_sweep) = (survey.waiter, start + TICK);
+            self.next_sweep = start + TICK;
+            // One that a writer may still be in stays owed.
+            let mut usages = self.log.segments().map(|id| self.log.usage(id));
+            if !usages.any(|usage| has_expired(usage) && !is_due(usage)) {
+                self.swept_for = survey.waiter;
+            }
         }
         let Some(segment) = self.to_sweep.pop() else { return false };
         let usage = self.log.usage(segment);
