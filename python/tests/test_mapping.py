@@ -75,7 +75,12 @@ def test_any_buffer_is_a_value_in_c_order(db):
 
 
 def test_counters_conditions_and_expiry(db):
-    assert [db.increment("n"), db.incr("n", -5), db.append("n", b"0"), db["n"]] == [1, -4, 3, b"-40"]
+    assert [db.increment("n"), db.incr("n", -5), db.append("n", b"0"), db["n"]] == [
+        1,
+        -4,
+        3,
+        b"-40",
+    ]
     assert [db.compare_and_swap("n", old, b"new") for old in (None, b"", b"-40")] == [0, 0, 1]
     assert db.compare_and_swap("m", None, b"") and not db.put_if_absent("m", b"no")
     assert db.ttl("n") is None and db.expire("n", timedelta(hours=1)) and 3500 < db.ttl("n") <= 3600

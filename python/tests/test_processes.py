@@ -14,7 +14,9 @@ from conftest import ROOT, churn, eventually
 
 def count(db, name):
     """Replies that crossed between callers would show here."""
-    return all(db.increment(name) == nth + 1 and db.increment("all") and name in db for nth in range(300))
+    return all(
+        db.increment(name) == nth + 1 and db.increment("all") and name in db for nth in range(300)
+    )
 
 
 def test_threads_share_a_client_and_just_one_pops_each_key(db):

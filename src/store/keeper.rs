@@ -150,10 +150,7 @@ impl Log for Keeper {
             _ if self.engine.quiet.load(Relaxed) => Demand::Idle,
             _ => Demand::Calm,
         };
-        let tiered = logs
-            .durable
-            .as_ref()
-            .filter(|durable| !durable.discards || durable.tier.keeps_tombstones());
+        let tiered = logs.durable.as_ref().filter(|durable| durable.is_tiered());
         if self.hand.is_futile.take() {
             self.respite = Some(Instant::now() + RESPITE);
         }

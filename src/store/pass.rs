@@ -153,7 +153,7 @@ impl Hand {
     #[inline(always)]
     fn evict(&self, entry: &mut Entry<'_, '_>, permit: Option<&Permit<'_>>) -> bool {
         match &self.logs().durable {
-            Some(durable) if !durable.discards || durable.tier.keeps_tombstones() => {
+            Some(durable) if durable.is_tiered() => {
                 let may_leave =
                     permit.is_some_and(|permit| permit.allows(entry.hash(), self.engine.image()));
                 entry.count(Count::Spilled, may_leave.into());

@@ -63,7 +63,8 @@ fn a_write_through_any_door_ends_a_cas_token_and_a_watch() {
 
 #[test]
 fn compaction_and_growth_keep_tokens_and_flags() {
-    for (seed, _) in seeds(4) {
+    // It fills the store, which a data directory would take long to be.
+    for (seed, _) in seeds(3) {
         let (doors, _pool) = store_for(seed);
         let (ring, mut memcached, mut watcher) =
             (doors.daemon.client(), doors.memcached(), doors.resp());

@@ -165,6 +165,12 @@ impl Durable {
         lock(&self.ledger)
     }
 
+    /// Whether a record may leave memory only once the runs have it. In a cache that holds only while
+    /// it starts.
+    pub(super) fn is_tiered(&self) -> bool {
+        !self.discards || self.tier.keeps_tombstones()
+    }
+
     /// Has its threads look at whether the store is closing.
     pub(super) fn close(&self) {
         self.fetches.close();
