@@ -102,13 +102,11 @@ def test_ctrl_c_ends_a_wait_and_the_client_goes_on(daemon, db, call):
     child = daemon.python(
         "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "db = nibble.connect(timeout=None)\nprint('connected')\n"
-        "while 'go' not in db: pass\n"
         f"while open('/proc/{daemon.process.pid}/stat').read().split()[2] != 'T': pass\n"
         f"try:\n print('waiting')\n {call}\nexcept KeyboardInterrupt:\n print('interrupted')\n"
         "print(db.increment('after'))"
     )
     assert child.stdout.readline() == "connected\n"
-    db["go"] = b""
     daemon.pause()
     assert child.stdout.readline() == "waiting\n"
     eventually(lambda: ") S " in (ROOT / f"/proc/{child.pid}/stat").read_text())
