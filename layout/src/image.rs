@@ -146,7 +146,7 @@ impl Image {
     #[inline(always)]
     pub fn read(&self, key: &[u8], out: &mut Vec<u8>) -> Found {
         // A CPU overlaps the cache misses of as many reads as its reorder buffer holds, so on a large
-        // store the time of a read goes with its count of instructions. This path has the fewest.
+        // store the time of a read goes with its count of instructions. Only `Shortcut` has fewer.
         if self.is_plain
             && let Some(hash) = self.hasher.hash_short(key)
             && self.read_plain(key, &self.index.sight(hash).probe(), 0, out).is_some()
