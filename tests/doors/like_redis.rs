@@ -231,8 +231,9 @@ impl Pair {
 /// Whether the reply depends on what Redis does differently from one run or version to the next.
 fn is_unrepeatable(words: &Words) -> bool {
     let has = |word: &str| words.iter().any(|found| found.eq_ignore_ascii_case(word.as_bytes()));
+    let has_valid_time = [TIMES[0], TIMES[1], TIMES[7]].into_iter().any(has);
     // A time equal to the key's is later or not by the millisecond.
-    (has("EXPIRE") || has("PEXPIRE")) && (has("GT") || has("LT")) && (has(TIMES[0]) || has(TIMES[1]))
+    (has("EXPIRE") || has("PEXPIRE")) && (has("GT") || has("LT")) && has_valid_time
         // Redis keeps a key that it stores as expired until its next sweep, and counts it.
         || has("SET") && (has("EXAT") || has("PXAT")) && has("1")
         // Nibble's names have a limit.
