@@ -286,6 +286,11 @@ nibble_status nibble_pipeline_get(struct nibble_pipeline *pipeline,
                                   const void *key,
                                   size_t key_len);
 
+// Adds a test of whether a key is there.
+nibble_status nibble_pipeline_contains(struct nibble_pipeline *pipeline,
+                                       const void *key,
+                                       size_t key_len);
+
 // Adds a put.
 nibble_status nibble_pipeline_put(struct nibble_pipeline *pipeline,
                                   const void *key,
@@ -293,6 +298,14 @@ nibble_status nibble_pipeline_put(struct nibble_pipeline *pipeline,
                                   const void *value,
                                   size_t value_len,
                                   uint64_t ttl_ms);
+
+// Adds a put for a key that is absent.
+nibble_status nibble_pipeline_put_if_absent(struct nibble_pipeline *pipeline,
+                                            const void *key,
+                                            size_t key_len,
+                                            const void *value,
+                                            size_t value_len,
+                                            uint64_t ttl_ms);
 
 // Adds a compare-and-swap.
 nibble_status nibble_pipeline_compare_and_swap(struct nibble_pipeline *pipeline,
@@ -307,6 +320,13 @@ nibble_status nibble_pipeline_compare_and_swap(struct nibble_pipeline *pipeline,
 nibble_status nibble_pipeline_delete(struct nibble_pipeline *pipeline,
                                      const void *key,
                                      size_t key_len);
+
+// Adds a delete for a key that holds `expected`.
+nibble_status nibble_pipeline_compare_and_delete(struct nibble_pipeline *pipeline,
+                                                 const void *key,
+                                                 size_t key_len,
+                                                 const void *expected,
+                                                 size_t expected_len);
 
 // Adds an increment. Its reply has the sum as its integer.
 nibble_status nibble_pipeline_increment(struct nibble_pipeline *pipeline,
@@ -326,6 +346,11 @@ nibble_status nibble_pipeline_expire(struct nibble_pipeline *pipeline,
                                      const void *key,
                                      size_t key_len,
                                      uint64_t ttl_ms);
+
+// Adds the removal of a key's expiry.
+nibble_status nibble_pipeline_persist(struct nibble_pipeline *pipeline,
+                                      const void *key,
+                                      size_t key_len);
 
 // Runs a pipeline. An operation that fails does not stop the rest, so an error here is for a lost
 // connection or a timeout, and then there are no replies.

@@ -58,6 +58,20 @@ pub unsafe extern "C" fn nibble_pipeline_get(
     })
 }
 
+/// Adds a test of whether a key is there.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_contains(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        add(pipeline, |operations| operations.contains(key))
+    })
+}
+
 /// Adds a put.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn nibble_pipeline_put(
@@ -75,6 +89,27 @@ pub unsafe extern "C" fn nibble_pipeline_put(
         add(pipeline, |operations| match ttl {
             Some(ttl) => operations.put_with_ttl(key, value, ttl),
             None => operations.put(key, value),
+        })
+    })
+}
+
+/// Adds a put for a key that is absent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_put_if_absent(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let (key, value) = (bytes("key", key, key_len)?, bytes("value", value, value_len)?);
+        let ttl = lifetime(ttl_ms)?;
+        add(pipeline, |operations| match ttl {
+            Some(ttl) => operations.put_if_absent_with_ttl(key, value, ttl),
+            None => operations.put_if_absent(key, value),
         })
     })
 }
@@ -109,6 +144,23 @@ pub unsafe extern "C" fn nibble_pipeline_delete(
     guard(|| unsafe {
         let key = bytes("key", key, key_len)?;
         add(pipeline, |operations| operations.delete(key))
+    })
+}
+
+/// Adds a delete for a key that holds `expected`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_compare_and_delete(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const c_void,
+    expected_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        let expected = bytes("expected", expected, expected_len)?;
+        add(pipeline, |operations| operations.compare_and_delete(key, expected))
     })
 }
 
@@ -155,6 +207,20 @@ pub unsafe extern "C" fn nibble_pipeline_expire(
     guard(|| unsafe {
         let key = bytes("key", key, key_len)?;
         add(pipeline, |operations| operations.expire(key, Duration::from_millis(ttl_ms)))
+    })
+}
+
+/// Adds the removal of a key's expiry.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn nibble_pipeline_persist(
+    pipeline: Option<&mut nibble_pipeline>,
+    key: *const c_void,
+    key_len: usize,
+) -> nibble_status {
+    // SAFETY: the caller keeps the contract.
+    guard(|| unsafe {
+        let key = bytes("key", key, key_len)?;
+        add(pipeline, |operations| operations.persist(key))
     })
 }
 

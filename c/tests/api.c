@@ -101,6 +101,19 @@ static void batches(void) {
     assert(nibble_pipeline_reply(pipeline, 5, &value, NULL) == NIBBLE_OK && is(value, "done"));
     assert(nibble_pipeline_reply(pipeline, 7, NULL, NULL) == NIBBLE_NO);
   }
+  nibble_pipeline_put_if_absent(pipeline, S("n"), S("first"), 60000);
+  nibble_pipeline_put_if_absent(pipeline, S("n"), S("second"), NIBBLE_FOREVER);
+  nibble_pipeline_persist(pipeline, S("n"));
+  nibble_pipeline_compare_and_delete(pipeline, S("n"), S("second"));
+  nibble_pipeline_contains(pipeline, S("n"));
+  assert(nibble_run(client, pipeline) == NIBBLE_OK);
+  for (size_t nth = 0; nth < 5; nth++)
+    assert(nibble_pipeline_reply(pipeline, nth, NULL, NULL) == (nth % 2 ? NIBBLE_NO : NIBBLE_OK));
+  assert(nibble_ttl(client, S("n"), &number) == NIBBLE_OK && number == -1);
+  nibble_pipeline_reset(pipeline);
+  nibble_pipeline_compare_and_delete(pipeline, S("n"), S("first"));
+  nibble_pipeline_contains(pipeline, S("n"));
+  assert(nibble_run(client, pipeline) == NIBBLE_OK && nibble_pipeline_reply(pipeline, 1, NULL, NULL) == NIBBLE_NO);
   nibble_pipeline_free(pipeline);
   FAILS(nibble_get(client, large, NIBBLE_MAX_KEY_LEN + 1, NULL, 0, NULL), NIBBLE_TOO_LARGE, "65537");
   free(large);
