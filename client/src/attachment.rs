@@ -79,7 +79,8 @@ impl Attachment {
         });
         let rdpid = Rdpid::detect();
         // SAFETY: the attachment keeps the space.
-        let shortcut = image.as_ref().and_then(|image| unsafe { image.shortcut() }).zip(rdpid);
+        let shortcut =
+            image.as_ref().and_then(|image| unsafe { image.shortcuts().next() }).zip(rdpid);
         let tally_pages = Mapping::reserve(size_of::<Tally>(), 0)?;
         match greeting.only(Role::TALLY, size_of::<Tally>()) {
             Ok(file) => tally_pages.place(0..size_of::<Tally>(), file, 0, WRITE)?,

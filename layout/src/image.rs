@@ -102,12 +102,15 @@ impl Image {
         &self.index
     }
 
-    /// The shortest read, if the store and the CPU allow it.
+    /// The short reads that the store and the CPU allow, the fastest first.
     ///
     /// # Safety
     /// The store must stay mapped while the result is used.
-    pub unsafe fn shortcut(&self) -> Option<Shortcut<'static>> {
-        self.is_plain.then(|| Shortcut::new(&self.index, self.log, &self.hasher))?
+    pub unsafe fn shortcuts(&self) -> impl Iterator<Item = Shortcut<'static>> {
+        self.is_plain
+            .then(|| Shortcut::each(&self.index, self.log, &self.hasher))
+            .into_iter()
+            .flatten()
     }
 
     /// The log space.

@@ -61,7 +61,7 @@ impl Store {
     ) -> Result<Self> {
         let (engine, crew) = Engine::open(options, topology, &mut bequest)?;
         // SAFETY: the store keeps the engine, and so its memory.
-        let shortcut = unsafe { engine.image().shortcut() };
+        let shortcut = unsafe { engine.image().shortcuts().next() };
         let overwrites = engine.logs.memory.pools().is_none() && !engine.is_sync();
         let store = Self { engine, shortcut, overwrites, _crew: crew };
         bequest.map_or(Ok(()), |bequest| bequest.copy_into(&store, &options.meter()))?;

@@ -112,8 +112,8 @@ mod tests {
         for machine in ["numa:1 pu:1", "numa:3 pu:1"] {
             let tuning = format!("topology={machine}").parse().unwrap();
             let store = Store::open(Options::new().memory(64 << 20).tuning(tuning)).unwrap();
-            // Other CPUs never take it.
-            let Some(shortcut) = &store.shortcut else { return };
+            // SAFETY: they are dropped before the store.
+            let shortcuts = Vec::from_iter(unsafe { store.engine.image().shortcuts() });
             let pair = |nth: usize| {
                 let bytes = |len: usize| {
                     Vec::from_iter((0..len).map(|at| ((nth >> (at % 2 * 8)) + at / 2) as u8))
@@ -123,7 +123,8 @@ mod tests {
             store.put_many((0..20_000).map(pair)).unwrap();
             let (image, _still) = (store.engine.image(), store.engine.stand_still());
             let mut answered = 0;
-            for (mut key, value) in (0..20_000).map(pair) {
+            let cases = |shortcut| (0..20_000).map(move |nth| (shortcut, pair(nth)));
+            for (shortcut, (mut key, value)) in shortcuts.iter().flat_map(cases) {
                 let (first, mut found) =
                     (image.index().peek(image.hash(&key)).first(), Vec::with_capacity(128));
                 let is_first = first.is_some()
@@ -135,7 +136,7 @@ mod tests {
                 *key.last_mut().unwrap() ^= 0x80;
                 assert!(!shortcut.read(&key, &mut found));
             }
-            assert!(answered > 10_000);
+            assert!(answered >= 10_000 * shortcuts.len());
         }
     }
 }
