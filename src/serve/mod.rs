@@ -109,9 +109,10 @@ impl Daemon {
 
 /// Serves until SIGTERM or SIGINT.
 pub(crate) fn run(mut settings: Settings) -> Result<()> {
+    // SAFETY: a process runs one daemon.
+    let mut passed = unsafe { Passed::receive() }?;
     // Blocked before any thread starts, so that they reach only the descriptor.
     let stop = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
-    let mut passed = Passed::receive()?;
     let signals =
         stop.thread_block().and_then(|()| SignalFd::with_flags(&stop, SfdFlags::SFD_CLOEXEC));
     let signals = signals.map_err(|cause| Error::os("watch for signals", cause))?;

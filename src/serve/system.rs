@@ -44,12 +44,12 @@ pub(super) fn is_pending(signals: &SigSet) -> bool {
 ///
 /// # Safety
 /// No other thread may run yet.
+#[cfg_attr(not(target_env = "gnu"), allow(unused_variables))]
 pub(super) unsafe fn tune_allocator(budget: u64) {
-    let arenas = (budget >> 29).clamp(4, 1024) as i32;
     #[cfg(target_env = "gnu")]
     // SAFETY: as the caller says.
     unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, arenas);
+        libc::mallopt(libc::M_ARENA_MAX, (budget >> 29).clamp(4, 1024) as i32);
         libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
     }

@@ -47,8 +47,9 @@ pub(super) fn await_receipt() {
 pub(super) struct Passed(Vec<(String, OwnedFd)>);
 
 impl Passed {
-    /// Call it once.
-    pub fn receive() -> Result<Self> {
+    /// # Safety
+    /// It may be called only once.
+    pub unsafe fn receive() -> Result<Self> {
         let passed = sd_notify::listen_fds_with_names()
             .map_err(|cause| Error::os("take descriptors from systemd", cause))?;
         // SAFETY: they were opened for this process, and nothing else in it knows them.
