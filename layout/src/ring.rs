@@ -95,6 +95,38 @@ impl Producer {
     }
 }
 
+/// A chunk in its ring. The peer can change it at any moment, so it can only be copied.
+#[derive(Clone, Copy)]
+pub struct Chunk<'a> {
+    words: &'a [AtomicU64],
+    len: usize,
+}
+
+impl Chunk<'_> {
+    /// Its length in bytes.
+    pub fn size(self) -> usize {
+        self.len
+    }
+
+    /// Replaces the contents of `buffer` with a copy.
+    pub fn copy_into(self, buffer: &mut Vec<u8>) -> &[u8] {
+        buffer.clear();
+        payload::read(self.words, self.len, buffer);
+        buffer
+    }
+
+    /// Copies it to `at`. Panics if that is out of range.
+    ///
+    /// # Safety
+    /// As for [`SharedBytes::write`](crate::bytes::SharedBytes::write).
+    #[cfg(not(loom))]
+    pub unsafe fn copy_to(self, target: crate::bytes::SharedBytes, at: crate::Offset) {
+        let target = target.address(at, self.len).expect("a write lies within the log");
+        // SAFETY: `find` has checked the source. A peer that writes meanwhile garbles only its own value.
+        unsafe { crate::bytes::copy(self.words.as_ptr().cast(), target, self.len) }
+    }
+}
+
 /// The reading end.
 #[derive(Default)]
 pub struct Consumer {
@@ -111,6 +143,14 @@ impl Consumer {
     /// Appends a copy of the next chunk to `out` and leaves it in the ring. Returns its length.
     #[inline(always)]
     pub fn peek(&mut self, ring: Ring<'_>, out: &mut Vec<u8>) -> Result<Option<usize>> {
+        let Some(Chunk { words, len }) = self.find(ring)? else { return Ok(None) };
+        payload::read(words, len, out);
+        Ok(Some(len))
+    }
+
+    /// The next chunk, which stays in the ring.
+    #[inline(always)]
+    pub fn find<'a>(&mut self, ring: Ring<'a>) -> Result<Option<Chunk<'a>>> {
         loop {
             let words = ring.from(self.read);
             // Pairs with the releases in `Producer::push`.
@@ -123,13 +163,12 @@ impl Consumer {
             } else if len > ring.max_chunk() || span(len) > words.len() as u64 * 8 {
                 return Err(Error::protocol("a chunk is longer than its ring allows"));
             } else {
-                payload::read(&words[1..], len, out);
-                return Ok(Some(len));
+                return Ok(Some(Chunk { words: &words[1..], len }));
             }
         }
     }
 
-    /// Gives back the chunk of `len` bytes that `peek` found.
+    /// Gives back the chunk of `len` bytes that was found.
     #[inline(always)]
     pub fn pop(&mut self, ring: Ring<'_>, len: usize) {
         self.read += span(len);

@@ -28,12 +28,9 @@ impl Directory {
         manifest.prune();
         let logs =
             manifest.logs.iter().map(|log| self.place.open(Name::Log(log.number), Mode::Read));
-        let slices = state
-            .edition
-            .runs
-            .iter()
-            .flat_map(|run| &run.slices)
-            .map(|slice| Ok(slice.file.clone()));
+        let edition = self.edition();
+        let slices =
+            edition.runs.iter().flat_map(|run| &run.slices).map(|slice| Ok(slice.file.clone()));
         let mut files = logs.chain(slices).collect::<Result<Vec<_>>>()?;
         files.sort_by_key(|file| file.name);
         Ok(Snapshot { manifest: manifest.encode(), files })

@@ -11,6 +11,8 @@ use super::output::Written;
 use super::policy::{Sizes, Usage};
 use super::rank::Rank;
 use super::witness::Witness;
+use arc_swap::{ArcSwap, Guard};
+use crossbeam_utils::CachePadded;
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::Result;
 use nibble_layout::hash::Hasher;
@@ -21,7 +23,6 @@ use std::sync::{Arc, Mutex, MutexGuard};
 pub(super) struct State {
     /// The stored one, but for the latest commits.
     pub manifest: Manifest,
-    pub edition: Arc<Edition>,
     /// Files to remove once the next manifest is durable.
     doomed: Vec<Name>,
     /// The bytes of slices that only anchors need, and of files that are being removed.
@@ -37,7 +38,9 @@ pub(crate) struct Directory {
     next_file: AtomicU64,
     /// Held while a manifest is written.
     saving: Mutex<()>,
-    state: Mutex<State>,
+    state: CachePadded<Mutex<State>>,
+    /// It changes together with the manifest, under the lock of `state`.
+    edition: ArcSwap<Edition>,
 }
 
 /// The bytes of the slices that only anchors need.
@@ -76,7 +79,8 @@ impl Directory {
             sizes,
             next_file: next_file.into(),
             saving: Mutex::default(),
-            state: Mutex::new(State { manifest, edition, doomed: Vec::new(), held, leaving: 0 }),
+            state: Mutex::new(State { manifest, doomed: Vec::new(), held, leaving: 0 }).into(),
+            edition: edition.into(),
         })
     }
 
@@ -85,7 +89,12 @@ impl Directory {
     }
 
     pub fn edition(&self) -> Arc<Edition> {
-        self.state().edition.clone()
+        self.edition.load_full()
+    }
+
+    /// The same for a short while. It writes no line that other threads use.
+    pub fn glance(&self) -> Guard<Arc<Edition>> {
+        self.edition.load()
     }
 
     /// The first commit number of this start, and the last durable commit.
@@ -108,11 +117,11 @@ impl Directory {
 
     pub fn usage(&self) -> Usage {
         let free = self.place.folder.room();
-        let State { manifest, edition, held, leaving, .. } = &*self.state();
+        let State { manifest, held, leaving, .. } = &*self.state();
         let bytes = |logs: &[Extent]| logs.iter().map(|log| log.len).sum::<u64>();
         let logs = bytes(manifest.logs_of(&manifest.current));
         let held = held + bytes(&manifest.logs) - logs;
-        Usage { runs: edition.totals, logs, held, leaving: *leaving, free }
+        Usage { runs: self.glance().totals, logs, held, leaving: *leaving, free }
     }
 
     /// Has the files that the manifest does not list removed with the next change. No file may be
@@ -242,7 +251,7 @@ impl Directory {
         change: impl FnOnce(&mut Manifest, &mut Edition) -> bool,
     ) -> Result<bool> {
         let (saving, state) = (self.saving.lock().expect("no holder panics"), self.state());
-        let (mut manifest, mut edition) = (state.manifest.clone(), Edition::clone(&state.edition));
+        let (mut manifest, mut edition) = (state.manifest.clone(), Edition::clone(&self.glance()));
         drop(state);
         if !change(&mut manifest, &mut edition) {
             return Ok(false);
@@ -267,7 +276,7 @@ impl Directory {
         needless.extend(state.doomed.drain(..).map(|name| (name, 0)));
         let bytes = needless.values().sum::<u64>();
         (state.held, state.leaving) = (held, state.leaving + bytes);
-        let old = std::mem::replace(&mut state.edition, Arc::new(edition));
+        let old = self.edition.swap(Arc::new(edition));
         drop((state, saving, old));
         needless.into_keys().for_each(|name| self.place.remove(name));
         self.state().leaving -= bytes;

@@ -306,14 +306,13 @@ impl Connection {
         chunk: &mut Vec<u8>,
     ) -> Result<bool, Halt> {
         upload.prepare(&self.engine, socket, &mut self.progress)?;
-        chunk.clear();
         let ring = self.channel.requests();
-        let len = if upload.missing() > 0 { self.requests.peek(ring, chunk)? } else { None };
-        if let Some(len) = len {
-            self.requests.pop(ring, len);
-            upload.feed(chunk)?;
+        let found = if upload.missing() > 0 { self.requests.find(ring)? } else { None };
+        if let Some(found) = found {
+            upload.feed(found, chunk)?;
+            self.requests.pop(ring, found.size());
         }
-        Ok(len.is_some())
+        Ok(found.is_some())
     }
 
     fn run_upload(&mut self, upload: &mut Upload) -> Result<(), Halt> {

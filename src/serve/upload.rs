@@ -3,6 +3,7 @@
 use crate::store::{Charge, Draft, Engine, Halt, Progress, Term};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::limits;
+use nibble_layout::ring::Chunk;
 use nibble_layout::wire::request::{Front, Request};
 use nibble_numa::SocketId;
 
@@ -98,14 +99,20 @@ impl Upload {
         self.front.lengths.iter().sum::<usize>() - self.received
     }
 
-    /// Takes the next bytes of the body.
-    pub fn feed(&mut self, mut chunk: &[u8]) -> Result<()> {
-        if chunk.is_empty() || chunk.len() > self.missing() {
+    /// Takes the next bytes of the body. `buffer` is scratch space.
+    pub fn feed(&mut self, chunk: Chunk<'_>, buffer: &mut Vec<u8>) -> Result<()> {
+        if !(1..=self.missing()).contains(&chunk.size()) {
             return Err(Error::protocol(
                 "a streamed request does not have the length that it declared",
             ));
         }
-        let mut end = 0;
+        let is_in_value = self.missing() <= self.front.lengths[2];
+        if let Some(Gathered::Extent(draft)) = self.parts.get_mut(2).filter(|_| is_in_value) {
+            self.received += chunk.size();
+            draft.fill_from(chunk, buffer).unwrap_or_else(|error| self.fail(error));
+            return Ok(());
+        }
+        let (mut chunk, mut end) = (chunk.copy_into(buffer), 0);
         for (nth, len) in self.front.lengths.into_iter().enumerate() {
             end += len;
             let piece = chunk

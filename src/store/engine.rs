@@ -5,7 +5,7 @@ use super::durable::{self, Durable};
 use super::growth::Growth;
 use super::keeper::Keeper;
 use super::lease::Leases;
-use super::log::Logs;
+use super::log::{Logs, Stakes};
 use super::memory::{Memory, Source};
 use super::plan::Plan;
 use super::space::{Budget, Need};
@@ -16,7 +16,7 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::recency::COVERED;
 use nibble_layout::stats::Stats;
-use nibble_numa::{SocketId, Topology};
+use nibble_numa::{CoreId, Topology};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
@@ -26,6 +26,7 @@ type MoreStats = dyn Fn(&mut Stats) + Send + Sync;
 /// An open store. Every operation reads `logs`, so all that is written often lies apart.
 pub(crate) struct Engine {
     pub logs: Arc<Logs>,
+    _stakes: Stakes,
     pub leases: CachePadded<Leases>,
     pub(super) growth: CachePadded<Growth>,
     /// Adds the daemon's counters to the store's.
@@ -76,7 +77,9 @@ impl Engine {
         let reserve =
             directory.as_ref().map_or(0, |directory| durable::reserve(&directory.sizes, options));
         let dram = Arc::new(dram_budget(options, &plan, &memory, reserve)?);
-        let durable = directory.map(|directory| Box::new(Durable::new(directory, options, &dram)));
+        let durable = directory.map(|directory| {
+            Box::new(Durable::new(directory, options, &dram, topology.sockets().len()))
+        });
         let leases = Leases::new(options.view_limit.unwrap_or(plan.log_budget / 2) as usize);
         let logs =
             Arc::new(Logs::new(plan, topology.clone(), memory, dram, options.headroom, durable));
@@ -84,6 +87,7 @@ impl Engine {
         let ages = logs.plan.sockets().map(|_| AtomicU64::new(0)).collect();
         let engine = Arc::new(Self {
             ages,
+            _stakes: logs.stakes(),
             logs,
             leases: leases.into(),
             growth,
@@ -153,7 +157,8 @@ impl Engine {
 
     /// Whether the oldest waiter would get `need` if it tried now.
     pub(super) fn can_meet(&self, need: Need) -> bool {
-        let in_a_head = |span| self.logs.head_with_room(SocketId(0), span).is_some();
+        let in_a_head =
+            |span| self.logs.head_with_room(self.logs.head_of(CoreId(0)), span).is_some();
         self.logs.budget.available() >= need.bytes || need.record.is_some_and(in_a_head)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::Engine;
 use super::counters::Count;
+use super::space::Budget;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,7 @@ pub(super) fn run(engine: &Engine) {
     while is_open() {
         engine.tend_index(|| is_open() && !budget.compactors_are_spent());
 
+        logs.budgets().for_each(Budget::settle);
         let round = budget.round();
         let last_word = budget.compactors_are_spent() && !engine.awaits_transfer();
         if engine.leases.reap(logs, last_word) || last_word && engine.shrink_index(true) {

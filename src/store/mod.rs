@@ -18,6 +18,7 @@ mod memory;
 mod ops;
 mod options;
 mod pass;
+mod per_core;
 mod pinned;
 mod plan;
 #[cfg(test)]

@@ -49,6 +49,7 @@ impl Engine {
 
     pub fn stats(&self) -> Stats {
         let (logs, plan, budget) = (&self.logs, &self.logs.plan, &self.logs.budget);
+        logs.budgets().for_each(|budget| budget.settle());
         self.leases.reap(logs, false);
         let (leases, leased_bytes) = self.leases.pinned();
         let (mut nodes, mut tenths) = (BTreeMap::<_, [u64; 7]>::new(), [0; 10]);

@@ -5,7 +5,7 @@
 //! key can have one, and a store in which no one asks pays nothing. Two keys with the same 64-bit
 //! hash end each other's tokens, which is safe.
 
-use super::log::Logs;
+use super::log::{Logs, Share};
 use super::random;
 use super::space::Budget;
 use crossbeam_utils::CachePadded;
@@ -46,7 +46,7 @@ pub(crate) struct Tokens {
 
 /// A key that someone watches.
 pub(crate) struct Watched {
-    logs: Arc<Logs>,
+    logs: Share,
     hash: Hash,
     token: u64,
     was_present: bool,
@@ -163,7 +163,7 @@ impl Watched {
             *watchers += 1;
             *token
         });
-        Self { logs: logs.clone(), hash, token, was_present }
+        Self { logs: logs.share(), hash, token, was_present }
     }
 
     /// Whether nothing has happened to the key, whose lock the caller holds. A clear ends no token,

@@ -11,12 +11,16 @@ use crate::store::space::{Halt, Progress};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::{Expiry, Record};
+use nibble_numa::current_core;
 
 /// An operation whose keys have left memory again this often is refused.
 const MAX_ROUNDS: usize = 32;
 /// The most keys, and about the most bytes of them, that are fetched for later operations.
 const AHEAD: usize = 256;
 const AHEAD_BYTES: usize = 16 << 10;
+/// The most fetchers, if they have rings and if not.
+const MAX_RINGS: usize = 16;
+const MAX_THREADS: usize = 32;
 /// What a read takes, with the basket that its entry goes through.
 pub(super) const READ_BYTES: usize = 20 << 10;
 
@@ -25,11 +29,17 @@ pub(super) fn depth(sizes: &Sizes) -> usize {
     1 << (sizes.memory as usize / 96 / READ_BYTES).clamp(8, 1024).ilog2()
 }
 
+/// One for each socket, as far as each then has two fetchers, whichever way they read.
+pub(super) fn queues(sizes: &Sizes, sockets: usize) -> usize {
+    sockets.min(depth(sizes) / 4).min(MAX_RINGS / 2)
+}
+
 /// Each has a ring, and reads for up to that many keys at a time. Or else it has none, and one key.
 pub(super) fn fetchers(engine: &Engine) -> Vec<(Option<Ring>, usize)> {
     let (durable, cores) =
         (engine.durable(), std::thread::available_parallelism().map_or(1, usize::from));
-    let (all, count) = (depth(&durable.directory.sizes), (cores / 8).clamp(2, 16));
+    let all = depth(&durable.directory.sizes);
+    let count = (cores / 8).clamp(2 * durable.fetches.len(), MAX_RINGS);
     let each = (all / count).clamp(1, 64);
     let rings = (0..count).map(|_| Ring::new(each).map(|ring| (Some(ring), each)));
     match durable.may_use_ring.then(|| rings.collect()) {
@@ -39,13 +49,14 @@ pub(super) fn fetchers(engine: &Engine) -> Vec<(Option<Ring>, usize)> {
         ),
         None => {}
     }
-    (0..(all / 2).min(32)).map(|_| (None, 1)).collect()
+    (0..(all / 2).min(MAX_THREADS)).map(|_| (None, 1)).collect()
 }
 
-pub(super) fn run(engine: &Engine, (mut ring, depth): (Option<Ring>, usize)) {
-    while let Some(mut fetches) = engine.durable().fetches.take(depth) {
+pub(super) fn run(engine: &Engine, nth: usize, (mut ring, depth): (Option<Ring>, usize)) {
+    let queues = &engine.durable().fetches;
+    while let Some(mut fetches) = queues[nth % queues.len()].take(depth) {
         fetches.retain(|fetch| fetch.errand.strong_count() > 0);
-        let edition = engine.durable().directory.edition();
+        let edition = engine.durable().directory.glance();
         let hashes = fetches.iter().map(|fetch| engine.image().hash(&fetch.key));
         let mut searches: Vec<_> =
             hashes.map(|hash| Search::new(&edition, Rank::of(hash))).collect();
@@ -67,6 +78,13 @@ pub(super) fn run(engine: &Engine, (mut ring, depth): (Option<Ring>, usize)) {
 }
 
 impl Engine {
+    /// Hands `fetches` to the fetchers of this thread's socket.
+    fn order(&self, fetches: Vec<Fetch>) {
+        let (queues, socket) =
+            (&self.durable().fetches, self.logs.topology.socket_of(current_core()));
+        queues[socket.0 % queues.len()].add(fetches);
+    }
+
     /// Ends a lookup, and puts what it finds into memory. Returns false if that was out of date.
     fn promote(&self, loader: &mut Loader<'_>, mut search: Search<'_>, key: &[u8]) -> Result<bool> {
         let (found, counters) = (search.finish(key)?, self.logs.epochs.local());
@@ -85,7 +103,7 @@ impl Engine {
             let mut loader = Loader::new(self, Purpose::Promote { edition, is_asked: true });
             self.promote(&mut loader, Search::new(edition, Rank::of(self.image().hash(key))), key)
         };
-        while !once(&self.durable().directory.edition())? {}
+        while !once(&self.durable().directory.glance())? {}
         Ok(())
     }
 
@@ -126,7 +144,7 @@ impl Engine {
             .into_iter()
             .map(|key| Fetch { errand: errand.part(), key, is_needed: true })
             .collect();
-        self.durable().fetches.add(fetches);
+        self.order(fetches);
         Err(Halt::Parked)
     }
 
@@ -150,7 +168,7 @@ impl Engine {
             .collect();
         *is_ahead = true;
         if !fetches.is_empty() {
-            self.durable().fetches.add(fetches);
+            self.order(fetches);
         }
     }
 }

@@ -106,7 +106,7 @@ impl<'a> Loader<'a> {
         let placed = progress.block_on(|progress| {
             while done < count {
                 let (current, mut pinned) =
-                    (durable.directory.edition(), engine.pin_for(None, progress));
+                    (durable.directory.glance(), engine.pin_for(None, progress));
                 let (head, mut stalled) = (pinned.head, None);
                 while done < count && stalled.is_none() {
                     let (hash, entry) = nth(done);

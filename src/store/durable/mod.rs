@@ -128,7 +128,7 @@ pub(crate) struct Durable {
     /// Whether cold reads may use io_uring.
     may_use_ring: bool,
     ledger: CachePadded<Mutex<Ledger>>,
-    fetches: CachePadded<Queue<errand::Fetch>>,
+    fetches: Box<[CachePadded<Queue<errand::Fetch>>]>,
     listings: Queue<errand::Job>,
     meters: CachePadded<Meters>,
     committer: Arc<Bell>,
@@ -137,10 +137,15 @@ pub(crate) struct Durable {
 }
 
 impl Durable {
-    pub(super) fn new(directory: Directory, options: &Options, budget: &Arc<Budget>) -> Self {
+    pub(super) fn new(
+        directory: Directory,
+        options: &Options,
+        budget: &Arc<Budget>,
+        sockets: usize,
+    ) -> Self {
         let ((first, last), sizes, committer) =
             (directory.commits(), directory.sizes, Arc::<Bell>::default());
-        let (fetches, listings, meters, flusher, merger) = Default::default();
+        let (listings, meters, flusher, merger) = Default::default();
         Self {
             gate: Gate::new(gate::capacity(&sizes), budget, committer.clone()),
             journal: Journal::new(first),
@@ -152,7 +157,7 @@ impl Durable {
             may_use_ring: !options.tuning.no_uring,
             ledger: Mutex::new(Ledger::new(&directory.edition(), budget)).into(),
             directory: Arc::new(directory),
-            fetches,
+            fetches: (0..fetch::queues(&sizes, sockets)).map(|_| Default::default()).collect(),
             listings,
             meters,
             committer,
@@ -173,7 +178,7 @@ impl Durable {
 
     /// Has its threads look at whether the store is closing.
     pub(super) fn close(&self) {
-        self.fetches.close();
+        self.fetches.iter().for_each(|queue| queue.close());
         self.listings.close();
     }
 

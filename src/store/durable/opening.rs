@@ -219,7 +219,10 @@ impl Engine {
         start("flusher".into(), Box::new(flusher::run))?;
         start("merger".into(), Box::new(merger::run))?;
         for (nth, fetcher) in fetch::fetchers(self).into_iter().enumerate() {
-            start(format!("fetcher-{nth}"), Box::new(move |engine| fetch::run(engine, fetcher)))?;
+            start(
+                format!("fetcher-{nth}"),
+                Box::new(move |engine| fetch::run(engine, nth, fetcher)),
+            )?;
         }
         (0..LISTERS).try_for_each(|nth| start(format!("lister-{nth}"), Box::new(listing::run)))
     }

@@ -33,7 +33,7 @@ impl Logs {
             self.trade_cached(capacity);
         }
         self.make_resident_fit();
-        Some(Draft::new(self.clone(), Offset(start as u64), capacity, dirty))
+        Some(Draft::new(self, Offset(start as u64), capacity, dirty))
     }
 
     /// Copies `bytes` to `at`. In a pool, it returns the CRC of what had `crc` and now ends in them.
@@ -88,7 +88,7 @@ impl Logs {
     pub(super) fn purge_extent(&self, socket: SocketId) -> bool {
         let Some(range) = self.arena(socket).begin_purge(PURGE_STEP) else { return false };
         self.end_purge(socket, range.clone());
-        self.budget.uncache(range.len());
+        self.budget.note_purged(range.len());
         true
     }
 

@@ -143,13 +143,15 @@ impl Logs {
         self.head(head).tip().map_or(0, |(_, used)| self.plan.segment - used)
     }
 
-    /// A writers' head with room for `span` bytes, nearest to `socket` first.
-    pub fn head_with_room(&self, socket: SocketId, span: usize) -> Option<HeadId> {
-        let nearest = &self.plan.sites[socket.0].nearest;
-        nearest
-            .iter()
-            .flat_map(|&socket| self.writers_of(socket))
-            .find(|&head| self.room_in(head) >= span)
+    /// A writers' head with room for `span` bytes, on the socket nearest to that of `own`. Each head
+    /// starts its search elsewhere, so that the writers of a full store do not all append to one.
+    pub fn head_with_room(&self, own: HeadId, span: usize) -> Option<HeadId> {
+        let (socket, nth) = self.place_of(own);
+        let heads = |socket: SocketId| {
+            (nth..nth + self.plan.heads[socket.0]).map(move |nth| self.head_on(socket, CoreId(nth)))
+        };
+        let nearest = self.plan.sites[socket.0].nearest.iter().copied();
+        nearest.flat_map(heads).find(|&head| self.room_in(head) >= span)
     }
 
     /// Finds room for a record of `span` bytes: in a new segment for `id`, or else in another head.
@@ -167,11 +169,11 @@ impl Logs {
             if self.room_in(id) >= span {
                 return Ok(Some(Some(id)));
             } else if !charge(need.bytes) {
-                return Ok(self.head_with_room(head.socket, span).map(Some));
+                return Ok(self.head_with_room(id, span).map(Some));
             }
             let Some((segment, resident)) = self.take_segment(head.socket) else {
                 self.budget.release(need.bytes);
-                return Ok(Some(self.head_with_room(head.socket, span)));
+                return Ok(Some(self.head_with_room(id, span)));
             };
             if !resident {
                 self.commit_segment(segment).inspect_err(|_| self.return_segment(segment))?;

@@ -1,9 +1,10 @@
 //! Handles that keep bytes of the log in place without a lock: pins to read, and drafts to fill.
 
-use super::Logs;
+use super::{Logs, Share};
 use nibble_compactor::SegmentId;
 use nibble_layout::error::{Error, Result};
 use nibble_layout::record::{Extent, Record};
+use nibble_layout::ring::Chunk;
 use nibble_layout::{HUGE_PAGE, Offset};
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ pub(crate) struct Unit {
 
 /// A value that is not changed, moved or freed, whatever happens to its key.
 pub(crate) struct Pin {
-    logs: Arc<Logs>,
+    logs: Share,
     /// The value's segment, or `None` for an extent.
     segment: Option<SegmentId>,
     unit: Unit,
@@ -25,6 +26,13 @@ pub(crate) struct Pin {
 }
 
 impl Logs {
+    /// A share that is counted as a holder, until its owner removes that.
+    pub(super) fn holder(self: &Arc<Self>) -> Share {
+        let share = self.share();
+        self.budget.add_holder(share.core);
+        share
+    }
+
     /// Whether no pin is on the value of a live record. Only the holder of its key's lock adds one.
     pub fn is_unheld(&self, record: Record) -> bool {
         match record.extent(self.memory.image().log()) {
@@ -50,15 +58,14 @@ impl Pin {
 
     pub(super) fn in_extent(logs: &Arc<Logs>, at: Offset, len: usize, capacity: usize) -> Self {
         logs.arena(logs.plan.socket_of(at)).hold(at.0 as usize);
-        logs.budget.add_holder();
-        Self { logs: logs.clone(), segment: None, unit: Unit { at, len: capacity }, at, len }
+        Self { logs: logs.holder(), segment: None, unit: Unit { at, len: capacity }, at, len }
     }
 
     pub(super) fn in_segment(logs: &Arc<Logs>, at: Offset, len: usize) -> Option<Self> {
         let segment = logs.plan.segment_of(at);
-        logs.holds(segment).hold().then(|| logs.budget.add_holder())?;
+        logs.holds(segment).hold().then_some(())?;
         let unit = Unit { at: logs.plan.start_of(segment), len: logs.plan.segment };
-        Some(Self { logs: logs.clone(), segment: Some(segment), unit, at, len })
+        Some(Self { logs: logs.holder(), segment: Some(segment), unit, at, len })
     }
 
     pub fn at(&self) -> Offset {
@@ -82,14 +89,14 @@ impl Drop for Pin {
             Some(segment) => self.logs.holds(segment).let_go(),
             None => self.logs.change_arena(self.at, |arena, start| arena.let_go(start)),
         }
-        self.logs.budget.remove_holder();
+        self.logs.budget.remove_holder(self.logs.core);
     }
 }
 
 /// An extent that is being filled. No reader sees it until a key adopts it, and if none does, it is
 /// freed when dropped.
 pub(crate) struct Draft {
-    logs: Arc<Logs>,
+    logs: Share,
     at: Offset,
     capacity: usize,
     len: usize,
@@ -99,14 +106,36 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn new(logs: Arc<Logs>, at: Offset, capacity: usize, resident: bool) -> Self {
-        logs.budget.add_holder();
+    pub(super) fn new(logs: &Arc<Logs>, at: Offset, capacity: usize, resident: bool) -> Self {
+        let logs = logs.holder();
         Self { logs, at, capacity, len: 0, crc: 0, resident: if resident { capacity } else { 0 } }
     }
 
     /// Adds `bytes` to the value, taking pages as it goes.
     pub fn fill(&mut self, bytes: &[u8]) -> Result<()> {
-        let (start, len) = (self.at.0 as usize, self.len + bytes.len());
+        self.take_pages(bytes.len())?;
+        // SAFETY: the draft holds these pages, and lends out only what lies before them.
+        self.crc = unsafe { self.logs.fill_extent(self.at + self.len, bytes, self.crc) };
+        self.len += bytes.len();
+        Ok(())
+    }
+
+    /// The same, straight from a ring. A pool's CRC must be of bytes that the client cannot change,
+    /// so there they go through `buffer`.
+    pub fn fill_from(&mut self, chunk: Chunk<'_>, buffer: &mut Vec<u8>) -> Result<()> {
+        if self.logs.memory.pools().is_some() {
+            return self.fill(chunk.copy_into(buffer));
+        }
+        self.take_pages(chunk.size())?;
+        // SAFETY: as in `fill`.
+        unsafe { chunk.copy_to(self.logs.memory.image().log(), self.at + self.len) };
+        self.len += chunk.size();
+        Ok(())
+    }
+
+    /// Makes `more` bytes after the value resident.
+    fn take_pages(&mut self, more: usize) -> Result<()> {
+        let (start, len) = (self.at.0 as usize, self.len + more);
         assert!(len <= self.capacity);
         if len > self.resident {
             let end = (start + len).next_multiple_of(HUGE_PAGE).min(start + self.capacity);
@@ -114,9 +143,6 @@ impl Draft {
             committed.map_err(|cause| Error::os("allocate an extent", cause))?;
             self.resident = end - start;
         }
-        // SAFETY: the draft holds these pages, and lends out only what lies before them.
-        self.crc = unsafe { self.logs.fill_extent(self.at + self.len, bytes, self.crc) };
-        self.len = len;
         Ok(())
     }
 
@@ -150,6 +176,6 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         self.logs.change_arena(self.at, |arena, start| arena.let_go(start));
-        self.logs.budget.remove_holder();
+        self.logs.budget.remove_holder(self.logs.core);
     }
 }

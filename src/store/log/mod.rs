@@ -8,16 +8,19 @@ mod hold;
 mod ranges;
 mod restore;
 mod segments;
+mod share;
 mod spare;
 
 pub(crate) use blocks::Shrink;
 pub(crate) use heads::{Head, HeadId};
 pub(crate) use hold::{Draft, Pin, Unit};
+pub(crate) use share::{Share, Stakes};
 pub(crate) use spare::Spare;
 
 use super::counters::Counters;
 use super::durable::Durable;
 use super::memory::Memory;
+use super::per_core::PerCore;
 use super::plan::Plan;
 use super::space::{Budget, Headroom, Need};
 use super::tokens::Tokens;
@@ -28,7 +31,7 @@ use nibble_compactor::{Epochs, Usage};
 use nibble_numa::{SocketId, Topology};
 use segments::{FreeSegments, Holds};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 /// Free pages of up to one part in this many of those in use are kept even as new ones are taken.
 const SPARE_SHARE: u64 = 16;
@@ -87,6 +90,7 @@ pub(crate) struct Logs {
     head_of_core: Box<[HeadId]>,
     usage: Box<[Usage]>,
     holds: Box<[Holds]>,
+    stakes: OnceLock<PerCore<Weak<share::Stake>>>,
 }
 
 impl Logs {
@@ -133,6 +137,7 @@ impl Logs {
             epochs: Epochs::new(nibble_numa::Clock::detect()),
             sockets: sockets.into(),
             heads: heads.into(),
+            stakes: OnceLock::new(),
             head_of_core: head_of_core.into(),
             plan,
             topology,
@@ -189,10 +194,14 @@ impl Logs {
         if self.budget.available() < self.plan.low_water() {
             self.budget.wake_compactors();
         }
-        while self.budget.cached() > self.budget.available() {
+        let is_over = || self.budget.cached() > self.budget.available();
+        while is_over() {
             if !self.drop_some_cached() {
-                // Another thread is giving the last of it back.
-                std::thread::yield_now();
+                self.budget.settle();
+                if is_over() {
+                    // Another thread is giving the last of it back.
+                    std::thread::yield_now();
+                }
             }
         }
     }

@@ -171,7 +171,7 @@ impl Logs {
             );
         }
         self.free(socket).cold.push(segment);
-        self.budget.uncache(self.plan.segment);
+        self.budget.note_purged(self.plan.segment);
         true
     }
 

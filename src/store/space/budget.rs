@@ -2,8 +2,14 @@
 //!
 //! Waiters are served in order: no one may take what an earlier waiter needs. The oldest is refused
 //! once every background thread has said that it can free nothing more.
+//!
+//! Each core keeps a little credit, which counts as used. While anyone waits, there is none: a waiter
+//! sets its flag and then settles, and whoever makes credit does so and then looks at the flag.
 
+use super::gauge::Gauge;
+use crate::store::per_core::PerCore;
 use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_numa::CoreId;
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -59,17 +65,17 @@ pub(crate) struct Budget {
     limit: u64,
     /// What a refusal tells the user to do.
     advice: &'static str,
-    used: AtomicU64,
+    used: Gauge,
     /// Memory that is free but still resident, because using it again is cheaper than a page fault.
-    cached: AtomicU64,
+    cached: Gauge,
     anyone_waits: AtomicBool,
     /// Rises when the oldest waiter changes, or when a background thread may have new work.
     round: AtomicU64,
     queue: Mutex<Queue>,
     /// The compactor of each socket, then the janitor.
     crew: OnceLock<Vec<Thread>>,
-    /// The number of drafts, pins and buffers.
-    holders: AtomicUsize,
+    /// The number of drafts, pins and buffers, by the core on which they began.
+    holders: PerCore<AtomicUsize>,
 }
 
 /// A place in the queue, given up when dropped.
@@ -81,7 +87,8 @@ pub(crate) struct Ticket {
 
 impl Budget {
     pub fn new(limit: u64, advice: &'static str) -> Self {
-        Self { limit, advice, round: AtomicU64::new(1), ..Self::default() }
+        let (used, cached) = (Gauge::new(limit), Gauge::new(limit));
+        Self { limit, advice, used, cached, round: AtomicU64::new(1), ..Self::default() }
     }
 
     pub fn limit(&self) -> u64 {
@@ -102,7 +109,7 @@ impl Budget {
     }
 
     pub fn used(&self) -> u64 {
-        self.used.load(SeqCst)
+        self.used.get()
     }
 
     pub fn available(&self) -> u64 {
@@ -110,7 +117,15 @@ impl Budget {
     }
 
     pub fn cached(&self) -> u64 {
-        self.cached.load(SeqCst)
+        self.cached.get()
+    }
+
+    /// Takes back what the cores hold in credit, so that `used` and `cached` are exact.
+    pub fn settle(&self) {
+        self.cached.settle();
+        if self.used.settle() {
+            self.wake_waiters();
+        }
     }
 
     fn queue(&self) -> MutexGuard<'_, Queue> {
@@ -119,38 +134,51 @@ impl Budget {
 
     /// Takes `bytes`, if that leaves enough for all who wait ahead of `ticket`.
     pub fn charge(&self, bytes: u64, ticket: Option<&Ticket>) -> bool {
-        let mut promised = 0;
         if self.anyone_waits.load(SeqCst) {
-            let mine = ticket.map_or(u64::MAX, |ticket| ticket.number);
-            promised = self
-                .queue()
-                .waiters
-                .iter()
-                .take_while(|w| w.number != mine)
-                .map(|w| w.need.bytes)
-                .sum();
+            let (mine, queue) = (ticket.map_or(u64::MAX, |ticket| ticket.number), self.queue());
+            let ahead = queue.waiters.iter().take_while(|waiter| waiter.number != mine);
+            let promised = ahead.map(|waiter| waiter.need.bytes).sum();
+            drop(queue);
+            let limit = self.limit.checked_sub(promised);
+            return limit.is_some_and(|limit| self.used.add_exactly(bytes, limit));
         }
-        let take = |used| (used + bytes + promised <= self.limit).then_some(used + bytes);
-        self.used.fetch_update(SeqCst, SeqCst, take).is_ok()
+        let has_added = self.used.add(bytes, self.limit);
+        if !has_added || self.anyone_waits.load(SeqCst) {
+            self.settle();
+        }
+        has_added || self.used.add_exactly(bytes, self.limit)
     }
 
     /// Takes `bytes` that are in use already, even beyond the limit.
     pub fn overdraw(&self, bytes: u64) {
-        self.used.fetch_add(bytes, SeqCst);
+        self.used.add_exactly(bytes, u64::MAX);
     }
 
     /// Returns `bytes` that are no longer resident, or that were just counted as cached.
     pub fn release(&self, bytes: u64) {
-        self.used.fetch_sub(bytes, SeqCst);
+        if self.anyone_waits.load(SeqCst) {
+            self.used.subtract_exactly(bytes);
+        } else {
+            self.used.subtract(bytes);
+            if !self.anyone_waits.load(SeqCst) {
+                return;
+            }
+            self.used.settle();
+        }
         self.wake_waiters();
     }
 
     pub fn cache(&self, bytes: usize) {
-        self.cached.fetch_add(bytes as u64, SeqCst);
+        self.cached.add(bytes as u64, u64::MAX);
     }
 
     pub fn uncache(&self, bytes: usize) {
-        self.cached.fetch_sub(bytes as u64, SeqCst);
+        self.cached.subtract(bytes as u64);
+    }
+
+    /// The same for pages that were given back. It shows at once, since those who purge go by `cached`.
+    pub fn note_purged(&self, bytes: usize) {
+        self.cached.subtract_exactly(bytes as u64);
     }
 
     /// Joins the queue. The caller must try once more before it sleeps.
@@ -166,6 +194,10 @@ impl Budget {
             .count();
         queue.waiters.insert(place, Waiter { number, need, waker, since: Instant::now(), holds });
         self.anyone_waits.store(true, SeqCst);
+        // Whoever made this credit may not have seen the flag yet, and will find none left.
+        if self.used.settle() {
+            queue.waiters.iter().for_each(|waiter| waiter.waker.wake_by_ref());
+        }
         self.new_round_in(&mut queue);
         Ticket { budget: self.clone(), number, need }
     }
@@ -184,26 +216,27 @@ impl Budget {
 
     /// The number of drafts, pins and buffers.
     pub fn holders(&self) -> usize {
-        self.holders.load(SeqCst)
+        self.holders.iter().map(|holders| holders.load(SeqCst)).sum()
     }
 
-    pub fn add_holder(&self) {
-        self.holders.fetch_add(1, SeqCst);
+    pub fn add_holder(&self, core: CoreId) {
+        self.holders.of(core).fetch_add(1, SeqCst);
     }
 
-    pub fn remove_holder(&self) {
+    /// Ends a holder that was added for `core`.
+    pub fn remove_holder(&self, core: CoreId) {
         // The round comes first: no one is refused for what was seen while this was held.
         if self.anyone_waits.load(SeqCst) {
             self.new_round();
         }
-        self.holders.fetch_sub(1, SeqCst);
+        self.holders.of(core).fetch_sub(1, SeqCst);
     }
 
     /// Whether a transfer is under way whose end may make room for the oldest waiter. That is any
     /// holder but the `leases` and those that belong to waiters.
     pub fn awaits_transfer(&self, leases: usize) -> bool {
         let queue = self.queue();
-        self.holders.load(SeqCst)
+        self.holders()
             > leases
                 + queue
                     .waiters
@@ -316,6 +349,38 @@ mod tests {
         budget.release(35);
         assert!(budget.charge(5, None) && !budget.charge(1, None));
         assert!(budget.charge(70, Some(&large)));
+    }
+
+    #[test]
+    fn credit_keeps_nothing_from_a_large_charge_or_a_waiter() {
+        const LIMIT: u64 = 1 << 30;
+        let budget = Arc::new(Budget::new(LIMIT, ""));
+        assert!(budget.charge(100, None) && budget.used() > 100);
+        assert!(budget.charge(LIMIT - 100, None) && !budget.charge(1, None));
+
+        budget.release(40);
+        assert_eq!(budget.available(), 0);
+        let _ticket = budget.enqueue(Need::bytes(100), Waker::noop().clone(), Holds::default());
+        assert_eq!(budget.available(), 40);
+        budget.release(60);
+        assert_eq!(budget.available(), 100);
+    }
+
+    #[test]
+    fn a_new_waiter_that_finds_late_credit_wakes_the_earlier_ones() {
+        struct Flag(AtomicBool);
+        impl std::task::Wake for Flag {
+            fn wake(self: Arc<Self>) {
+                self.0.store(true, SeqCst);
+            }
+        }
+        let (budget, woken) = (Arc::new(Budget::new(1 << 30, "")), Arc::new(Flag(false.into())));
+        assert!(budget.charge(1 << 30, None));
+        let first = budget.enqueue(Need::bytes(10), woken.clone().into(), Holds::default());
+        // Half of a release that looked at the flag before there was a waiter.
+        budget.used.subtract(10);
+        let _second = budget.enqueue(Need::bytes(10), Waker::noop().clone(), Holds::default());
+        assert!(woken.0.load(SeqCst) && budget.charge(10, Some(&first)));
     }
 
     #[test]

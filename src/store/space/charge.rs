@@ -1,7 +1,7 @@
 //! Memory outside the logs and the index that counts against the budget: rings and buffers.
 
-use super::{Budget, Halt, Need, Progress};
-use crate::store::log::Logs;
+use super::{Halt, Need, Progress};
+use crate::store::log::{Logs, Share};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -39,7 +39,7 @@ impl Headroom {
 
 /// A part of the budget or of the headroom, given back when dropped.
 pub(crate) struct Charge {
-    logs: Arc<Logs>,
+    logs: Share,
     bytes: u64,
     term: Term,
     in_headroom: bool,
@@ -70,13 +70,14 @@ impl Charge {
     }
 
     fn book(logs: &Arc<Logs>, bytes: u64, term: Term, in_headroom: bool) -> Self {
+        let logs = logs.share();
         match term {
-            Term::Request => logs.budgets().for_each(Budget::add_holder),
+            Term::Request => logs.budgets().for_each(|budget| budget.add_holder(logs.core)),
             Term::Connection if in_headroom => {}
             Term::Connection => _ = logs.headroom.connections.fetch_add(bytes, Relaxed),
         }
         logs.make_resident_fit();
-        Self { logs: logs.clone(), bytes, term, in_headroom }
+        Self { logs, bytes, term, in_headroom }
     }
 
     /// Gives back up to `most` bytes. Returns how many, and whether any are left.
@@ -101,7 +102,7 @@ impl Drop for Charge {
     fn drop(&mut self) {
         self.shrink(usize::MAX);
         if self.term == Term::Request {
-            self.logs.budgets().for_each(Budget::remove_holder);
+            self.logs.budgets().for_each(|budget| budget.remove_holder(self.logs.core));
         }
     }
 }

@@ -3,6 +3,7 @@
 mod account;
 mod budget;
 mod charge;
+mod gauge;
 mod progress;
 
 pub(crate) use account::{Account, Claim};
