@@ -36,7 +36,9 @@ fn a_full_store_can_be_reached_emptied_and_filled_again() {
         assert!(daemon.process.memory() <= 64 << 20);
         assert!(clients[15].delete(&longest).unwrap());
         delete_all(&clients[15], (0..stored).filter(|nth| nth % 100 != 0));
-        assert!(fill(&clients[0], stored, len) > stored * 95 / 100);
+        let again = fill(&clients[0], stored, len);
+        // The keys that stayed take 1 %, and an index that ends up less tight takes up to 5 %.
+        assert!(again > stored * 93 / 100, "{again} values of {len} bytes fit, of {stored} before");
         assert!(daemon.process.memory() <= 64 << 20);
     }
 }

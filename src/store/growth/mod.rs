@@ -278,8 +278,11 @@ impl Engine {
         }
         // In steps of a thirty-second, so that a waiter's need does not change with each key.
         let step = seen / 32 + 1;
+        // Rows that a writer has just needed for records are not taken back in one go: there would be
+        // no second trim.
+        let most = if history.was_trimmed_near(self.total(Count::Keys)) { step } else { seen / 4 };
         let more =
-            self.final_rows().saturating_sub(seen).next_multiple_of(step).min(seen / 4).max(step);
+            self.final_rows().saturating_sub(seen).next_multiple_of(step).min(most).max(step);
         let rows = seen..(seen + more).min(self.max_rows());
         if rows.is_empty() || !pay(self.bytes_of(rows.clone()))? {
             return Ok(false);
@@ -296,8 +299,11 @@ impl Engine {
 
     fn grow_if_worthwhile(&self, rows: usize) -> bool {
         let at_hand = |bytes| Ok(self.logs.dram.charge(bytes as u64, None));
+        let is_untrimmed =
+            |history: MutexGuard<'_, History>| !history.was_trimmed_near(self.total(Count::Keys));
         self.load() >= GROW_LOAD
             && self.final_rows() > rows
+            && self.growth.resizing.try_lock().is_ok_and(is_untrimmed)
             && matches!(self.grow(rows, at_hand), Ok(true))
     }
 
@@ -499,6 +505,21 @@ mod tests {
     use nix::fcntl::{SpliceFFlags, vmsplice};
 
     #[test]
+    fn rows_that_were_given_up_for_a_writer_are_not_taken_back_at_once() {
+        let store = Store::open(Options::new().memory(64 << 20)).unwrap();
+        let (engine, mut keys) = (&store.engine, (0u32..).map(|nth| (nth.to_le_bytes(), "")));
+        while engine.rows() < 500 || engine.load() > 0.8 {
+            store.put_many(keys.by_ref().take(10_000)).unwrap();
+        }
+        let ample = engine.rows();
+        assert!(engine.shrink_index(true));
+        engine.tend_index(|| true);
+        assert!(engine.load() > super::GROW_LOAD, "{} rows of {ample}", engine.rows());
+        store.put_many(keys.take(500_000)).unwrap();
+        assert!(engine.rows() > ample);
+    }
+
+    #[test]
     fn a_huge_page_that_the_kernel_cannot_split_stays_charged() {
         let options =
             Options::new().memory(128 << 20).tuning("topology=numa:1 pu:1".parse().unwrap());
@@ -506,6 +527,7 @@ mod tests {
         let (engine, logs) = (&store.engine, &store.engine.logs);
         // The budget less the log, whose compactor is at work too.
         let charged = || {
+            logs.budget.settle();
             let read = || logs.budget.used().saturating_sub(logs.used_on(nibble_numa::SocketId(0)));
             (0..20).map(|_| (read(), std::thread::yield_now()).0).min().unwrap()
         };
