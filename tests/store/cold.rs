@@ -78,6 +78,31 @@ fn the_hot_set_may_drift_and_outlasts_a_read_of_everything() {
 }
 
 #[test]
+fn each_socket_has_fetchers_for_its_batches() {
+    use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+    let me = nix::unistd::Pid::from_raw(0);
+    let allowed = sched_getaffinity(me).unwrap();
+    for no_uring in [0, 1] {
+        let directory = Directory::new();
+        let tuning = format!("{TINY},no_uring={no_uring},topology=numa:2 pu:1");
+        let store = open(&directory, 4 << 20, &tuning);
+        load(&store, 0..100_000);
+        for core in (0..2).filter(|&core| allowed.is_set(core) == Ok(true)) {
+            let (mut only, before) = (CpuSet::new(), stat(&store, "cold_lookups"));
+            only.set(core).and_then(|()| sched_setaffinity(me, &only)).unwrap();
+            let numbers = Vec::from_iter((core as u64..100_000).step_by(100));
+            let keys = Vec::from_iter(numbers.iter().copied().map(key));
+            let check = |nth: usize, found: Option<&[u8]>| {
+                assert_eq!(found, Some(&value(numbers[nth], 100)[..]))
+            };
+            store.get_many(&keys, check).unwrap();
+            assert!(stat(&store, "cold_lookups") > before + 500);
+        }
+        sched_setaffinity(me, &allowed).unwrap();
+    }
+}
+
+#[test]
 fn a_key_that_is_deleted_or_has_expired_never_returns() {
     let directory = Directory::new();
     let mut store = open(&directory, 1 << 20, TINY);
