@@ -176,17 +176,18 @@ impl Image {
         }
     }
 
-    /// Reads a short value with no flags, and returns the probe that vouches for it.
+    /// Reads a short value with no flags, and returns its record with the probe that vouches for it.
     #[inline(always)]
     pub fn try_read<'a>(
         &self,
         key: &[u8],
         sighting: Sighting<'a>,
         out: &mut Vec<u8>,
-    ) -> Option<Probe<'a>> {
+    ) -> Option<(Offset, Probe<'a>)> {
         let probe = sighting.probe();
-        self.recency.mark(self.read_plain(key, &probe, self.shift, out)?);
-        Some(probe)
+        let at = self.read_plain(key, &probe, self.shift, out)?;
+        self.recency.mark(at);
+        Some((at, probe))
     }
 
     /// The common case in a straight line: a short record with no flags, and no other key with its tag.

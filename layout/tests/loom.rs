@@ -99,6 +99,17 @@ impl Table {
         }
     }
 
+    /// Reads a key, and writes one more if nothing has changed since. Returns whether it did.
+    fn try_increment(&self, key: Hash) -> bool {
+        let probe = self.index().sight(key).probe();
+        let Some(at) = self.holds(probe.first(&self.index(), 0), key) else { return false };
+        let [value, _] = self.value(at);
+        probe.change_if_holds(|_| {
+            self.write(at, key, value + 1);
+            true
+        })
+    }
+
     fn grow(&self) {
         let frozen = self.index().freeze(PartitionId(0)).unwrap();
         let hashed = |at: Offset| (Hash(self.records[at.0 as usize][0].load(Relaxed)), at);
@@ -141,6 +152,36 @@ fn a_read_never_sees_half_of_an_update_in_place() {
         );
     };
     read_beside(one_key, update, key(40, 1), &[10, 11]);
+}
+
+#[test]
+fn an_update_is_neither_lost_nor_made_on_an_old_value() {
+    // Each rival returns what it has added.
+    let rivals: [fn(&Table) -> u64; 3] = [
+        |table| table.try_increment(key(40, 1)).into(),
+        |table| {
+            let mut lock = table.index().lock(key(40, 1)).unwrap();
+            let (slot, at) = lock.find(|at| table.holds(at, key(40, 1))).unwrap();
+            table.write(Offset(1), key(40, 1), table.value(at)[0]);
+            lock.set(slot, Offset(1));
+            0
+        },
+        |table| {
+            table.grow();
+            table.try_increment(key(40, 1)).into()
+        },
+    ];
+    for rival in rivals {
+        model(3, move || {
+            let table = one_key();
+            let updater = spawn({
+                let table = table.clone();
+                move || table.try_increment(key(40, 1))
+            });
+            let sum = 10 + rival(&table) + u64::from(updater.join().unwrap());
+            assert_eq!(table.get(key(40, 1)), Some(Some([sum; 2])));
+        });
+    }
 }
 
 #[test]

@@ -136,7 +136,7 @@ impl Engine {
         if is_plain_put
             && pinned.pending.is_none()
             && progress.denial.is_none()
-            && overwrite(&self.logs, &pinned.guard, sighting, (request.key, request.value), None)
+            && overwrite(&self.logs, &pinned.guard, sighting, (request.key, request.value))
         {
             sink.answer(Answer::Flag(true));
         } else {

@@ -109,7 +109,7 @@ impl<'a> Session<'a> {
             self.pinned.as_ref().filter(|pinned| self.is_fresh && pinned.pending.is_none());
         let done = progress.denial.is_none()
             && pinned.is_some_and(|pinned| {
-                overwrite(&self.engine.logs, &pinned.guard, sighting, (key, value), None)
+                overwrite(&self.engine.logs, &pinned.guard, sighting, (key, value))
             });
         done.then(|| progress.finish(false)).is_some()
     }

@@ -61,6 +61,15 @@ fn update_creates_changes_and_removes_and_may_use_the_store() {
     store.update("key", interfere_once).unwrap();
     assert_eq!(store.update("key", Option::take).unwrap(), Some(b"b!".to_vec()));
     assert!(!store.contains("key").unwrap());
+
+    store.put_many([("outer", "a"), ("inner", "b")]).unwrap();
+    let inner = || store.update("inner", |value| value.replace(b"c".to_vec())).unwrap();
+    let mut taken = None;
+    let outer = |value: &mut Option<Vec<u8>>| {
+        value.as_mut().unwrap().extend(taken.get_or_insert_with(|| inner().unwrap()).iter())
+    };
+    store.update("outer", outer).unwrap();
+    assert_eq!(["outer", "inner"].map(|key| store.get(key).unwrap().unwrap()), [&b"ab"[..], b"c"]);
 }
 
 #[test]

@@ -106,16 +106,27 @@ pub struct Probe<'a> {
 }
 
 impl<'a> Probe<'a> {
-    /// Where the key's home was.
+    /// The key's hash.
     #[inline(always)]
-    pub fn sighting(&self) -> &Sighting<'a> {
-        &self.sighting
+    pub fn hash(&self) -> Hash {
+        self.sighting.hash
     }
 
-    /// The order that the next change at that home gets. No later one has it.
+    /// Locks the home, and calls `change` if the probe still holds: what it found then needs no
+    /// second search. `change` must return whether it has changed that record.
     #[inline(always)]
-    pub fn next_order(&self) -> Order {
-        self.sighting.state.order(self.word.next_version().version())
+    pub fn change_if_holds(&self, change: impl FnOnce(Order) -> bool) -> bool {
+        let Sighting { partition, state, bucket, .. } = self.sighting;
+        // Asked before the lock too, since the home may have been given back.
+        if state.is_frozen() || !self.holds() {
+            return false;
+        }
+        let word = bucket.lock();
+        let changed = word == self.word
+            && partition.state() == state
+            && change(state.order(word.next_version().version()));
+        bucket.unlock(if changed { word.next_version() } else { word });
+        changed
     }
 
     /// Where the first entry that may be the key's points, or beyond any log if there is none.

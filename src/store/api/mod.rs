@@ -108,7 +108,7 @@ impl Store {
             let sighting = image.index().sight(image.hash(key));
             // All its lines then miss together, and before the lock is taken.
             image.log().prefetch_record(sighting.guess(image.index()).0);
-            if overwrite(logs, &guard, &sighting, (key, value), None) {
+            if overwrite(logs, &guard, &sighting, (key, value)) {
                 return Ok(());
             }
         }

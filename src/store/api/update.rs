@@ -1,16 +1,16 @@
 //! Read-modify-write: an optimistic read, the caller's change on a copy, and a conditional write.
 
 use super::Store;
-use crate::store::entry::overwrite;
+use crate::store::entry::overwrite_found;
 use nibble_layout::error::Result;
 use nibble_layout::index::{Probe, Sighting};
 use nibble_layout::stages::{GROUP, Staged};
-use std::cell::Cell;
+use std::cell::RefCell;
 
 /// A thread keeps a buffer of up to this size for its next update.
 const KEPT_BUFFER: usize = 64 << 10;
 
-thread_local!(static BUFFER: Cell<Option<Vec<u8>>> = const { Cell::new(None) });
+thread_local!(static BUFFER: RefCell<Option<Vec<u8>>> = const { RefCell::new(None) });
 
 impl Store {
     /// Atomically reads, changes and writes `key`, and keeps its expiry. `None` is an absent key,
@@ -26,15 +26,19 @@ impl Store {
     pub fn update<T>(
         &self,
         key: impl AsRef<[u8]>,
-        change: impl FnMut(&mut Option<Vec<u8>>) -> T,
+        mut change: impl FnMut(&mut Option<Vec<u8>>) -> T,
     ) -> Result<T> {
         let (image, key) = (self.engine.image(), key.as_ref());
-        let mut value = BUFFER.try_with(Cell::take).unwrap_or_default();
-        let result =
-            self.update_sighted(key, image.index().sight(image.hash(key)), &mut value, change);
-        let kept = value.filter(|value| value.capacity() <= KEPT_BUFFER);
-        let _ = BUFFER.try_with(|buffer| buffer.set(kept));
-        result
+        let sighting = image.index().sight(image.hash(key));
+        let in_buffer = BUFFER.try_with(|buffer| {
+            let mut value = buffer.try_borrow_mut().ok()?;
+            let result = self.update_sighted(key, sighting, &mut value, &mut change);
+            value.take_if(|value| value.capacity() > KEPT_BUFFER);
+            Some(result)
+        });
+        // The thread is ending, or this is within another update's `change`.
+        let without = || self.update_by_comparing(key, &mut None, &mut change);
+        in_buffer.ok().flatten().unwrap_or_else(without)
     }
 
     /// Updates each key in turn, as [`Store::update`] does, and gives `change` its position too. It
@@ -73,26 +77,14 @@ impl Store {
     ) -> Result<T> {
         let logs = &*self.engine.logs;
         if self.overwrites
-            && let Some(probe) =
+            && let Some(found) =
                 logs.memory.image().try_read(key, sighting, value.get_or_insert_default())
         {
             let result = change(value);
-            if let Some(value) = value {
-                let guard = logs.epochs.pin_briefly();
-                // The home may have been given back while we were not pinned.
-                if probe.holds()
-                    && overwrite(
-                        logs,
-                        &guard,
-                        probe.sighting(),
-                        (key, value),
-                        Some(probe.next_order()),
-                    )
-                {
-                    return Ok(result);
-                }
-            }
-            if self.write_if_unchanged(key, &probe, value)? {
+            if value.as_ref().is_some_and(|value| {
+                overwrite_found(logs, &logs.epochs.pin_briefly(), &found, (key, value))
+            }) || self.write_if_unchanged(key, &found.1, value)?
+            {
                 return Ok(result);
             }
         }

@@ -9,7 +9,7 @@ mod held;
 mod overwrite;
 
 pub(super) use held::{Change, Held, Patches, Provisions};
-pub(super) use overwrite::overwrite;
+pub(super) use overwrite::{overwrite, overwrite_found};
 
 use super::counters::{Count, Counters};
 use super::log::{HeadId, Logs, Pin};

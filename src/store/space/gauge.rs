@@ -1,7 +1,7 @@
 //! A count of bytes that all cores raise and lower, without each writing one line every time.
 //!
 //! The total also counts some credit that each core holds, and small changes draw on that. So it is
-//! never too low, and exact after `settle`. This is the sloppy counter of Boyd-Wickizer and others.
+//! never too low, and exact after `settle`. It is known as a sloppy counter.
 
 use crate::store::per_core::PerCore;
 use crossbeam_utils::CachePadded;
