@@ -280,7 +280,8 @@ impl Engine {
         let step = seen / 32 + 1;
         // Rows that a writer has just needed for records are not taken back in one go: there would be
         // no second trim.
-        let most = if history.was_trimmed_near(self.total(Count::Keys)) { step } else { seen / 4 };
+        let was_trimmed = history.was_trimmed_near(self.total(Count::Keys));
+        let most = if was_trimmed { step } else { seen / 4 };
         let more =
             self.final_rows().saturating_sub(seen).next_multiple_of(step).min(most).max(step);
         let rows = seen..(seen + more).min(self.max_rows());
@@ -288,10 +289,9 @@ impl Engine {
             return Ok(false);
         }
         self.add_rows(rows)?;
-        let keys = self.total(Count::Keys);
         *history = History {
-            resized_at: keys,
-            trimmed_at: history.trimmed_at.filter(|_| history.was_trimmed_near(keys)),
+            resized_at: self.total(Count::Keys),
+            trimmed_at: history.trimmed_at.filter(|_| was_trimmed),
         };
         self.logs.budget.wake_janitor();
         Ok(true)
@@ -501,6 +501,7 @@ impl Engine {
 
 #[cfg(test)]
 mod tests {
+    use super::Halt;
     use crate::{Options, Store};
     use nix::fcntl::{SpliceFFlags, vmsplice};
 
@@ -513,8 +514,18 @@ mod tests {
         }
         let ample = engine.rows();
         assert!(engine.shrink_index(true));
+        let trimmed = engine.rows();
         engine.tend_index(|| true);
         assert!(engine.load() > super::GROW_LOAD, "{} rows of {ample}", engine.rows());
+        assert_eq!(engine.rows(), trimmed);
+
+        // A writer that finds no slot gets the smallest step, and again the next time.
+        for _ in 0..2 {
+            let seen = engine.rows();
+            let pay = |bytes| Ok(engine.logs.dram.charge(bytes as u64, None));
+            while let Err(Halt::Busy) = engine.grow(seen, pay) {}
+            assert_eq!(engine.rows(), seen + seen / 32 + 1);
+        }
         store.put_many(keys.take(500_000)).unwrap();
         assert!(engine.rows() > ample);
     }
