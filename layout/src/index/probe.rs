@@ -113,7 +113,8 @@ impl<'a> Probe<'a> {
     }
 
     /// Locks the home, and calls `change` if the probe still holds: what it found then needs no
-    /// second search. `change` must return whether it has changed that record.
+    /// second search. `change` must return whether it has changed that record. The caller must be
+    /// pinned, so that the home is not given back between the check and the lock.
     #[inline(always)]
     pub fn change_if_holds(&self, change: impl FnOnce(Order) -> bool) -> bool {
         let Sighting { partition, state, bucket, .. } = self.sighting;
