@@ -15,6 +15,9 @@ mod pointers;
 mod status;
 mod view;
 
+// Only the header has a use for these.
+pub use client::{NIBBLE_MAX_KEY_LEN, NIBBLE_MAX_VALUE_LEN};
+
 #[cfg(test)]
 mod tests {
     #[test]

@@ -68,9 +68,8 @@ impl Slice {
     /// Reads all but the entries.
     pub fn open(place: &Place, label: Label) -> Result<Self> {
         let file = place.open(Name::Slice(label.number), Mode::Read)?;
-        if let size = file.size()?
-            && size != label.len
-        {
+        let size = file.size()?;
+        if size != label.len {
             return Err(
                 file.damaged(format_args!("has {size} bytes, and should have {}", label.len))
             );

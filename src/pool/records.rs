@@ -154,9 +154,8 @@ impl Pools {
     #[inline(always)]
     pub(super) fn mark_dead(&self, at: Offset) {
         let check = self.half_word(check_at(at));
-        if let live = check.load(Relaxed)
-            && live & LIVE != 0
-        {
+        let live = check.load(Relaxed);
+        if live & LIVE != 0 {
             check.store(live ^ DEATH, Release);
         }
     }

@@ -104,9 +104,8 @@ impl Tokens {
     /// The same, but the CAS token stays unless `cas_too`.
     #[inline(never)]
     pub fn revoke_some(&self, hash: Hash, cas_too: bool, budget: &Budget) {
-        if let shard = self.shard(hash)
-            && shard.is_used.load(Relaxed)
-        {
+        let shard = self.shard(hash);
+        if shard.is_used.load(Relaxed) {
             shard.change(budget, |table| {
                 (table.watches.remove(&hash), cas_too.then(|| table.cas.remove(&hash)))
             });
