@@ -3,20 +3,20 @@
 //! All tables have the same number of rows. Growth adds rows, and each partition then spreads over
 //! them by itself: when the janitor comes to it, or sooner if a writer finds it crowded.
 
+mod pages;
+mod slots;
 mod standstill;
 
 pub(super) use standstill::Standstill;
 
 use super::Engine;
 use super::counters::Count;
-use super::space::{Halt, Need, Progress};
-use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::hash::Hash;
-use nibble_layout::index::{Bucket, Frozen, MAX_ROWS, PartitionId, SLOTS};
+use super::space::Halt;
+use nibble_layout::error::Result;
+use nibble_layout::index::{Frozen, MAX_ROWS, PartitionId, SLOTS};
 use nibble_layout::record::Record;
 use nibble_layout::stages::GROUP;
 use nibble_layout::sync::Backoff;
-use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
@@ -24,8 +24,6 @@ use std::sync::{Mutex, MutexGuard};
 const MIN_ROWS: usize = 2;
 /// Above this load the index grows, if the memory is at hand.
 const GROW_LOAD: f64 = 0.88;
-/// Above this load a writer waits for the memory.
-const WAIT_LOAD: f64 = 0.93;
 /// Below this load a key's share of the index nears 13 bytes, and the index shrinks,
 const SHRINK_LOAD: f64 = 0.63;
 /// to this load.
@@ -34,12 +32,6 @@ const SHRUNK_LOAD: f64 = 0.78;
 const RESTORED_LOAD: f64 = 0.8;
 /// In a store that is full, the index is as loaded as this.
 const TIGHT_LOAD: f64 = 0.92;
-/// How many buckets the first search for a displacement looks at, and how many the last.
-const SHALLOW: usize = 2 * SLOTS;
-const DEEP: usize = 1024;
-/// With more rows than this, one crowded key in `SAMPLED` looks at the load.
-const MANY_ROWS: usize = 256;
-const SAMPLED: u64 = 64;
 
 /// How many keys there were when the size last changed. Small partitions fill unevenly and may need
 /// their rows even at a low load, so a shrink is not tried again until the count has moved on.
@@ -80,10 +72,6 @@ impl Drop for Reservation<'_> {
     }
 }
 
-fn colliding() -> Halt {
-    Error::new(ErrorKind::Full, "too many keys have the same hash; use --hash sip").into()
-}
-
 impl Engine {
     pub(super) fn rows(&self) -> usize {
         // Pairs with the release in `add_rows`.
@@ -102,10 +90,6 @@ impl Engine {
         self.rows() * self.logs.memory.shape.partitions() * SLOTS
     }
 
-    pub(super) fn index_bytes(&self) -> usize {
-        self.bytes_of(0..self.growth.charged.load(Acquire))
-    }
-
     fn max_rows(&self) -> usize {
         let grid = self.logs.plan.grid;
         MAX_ROWS.min(grid.table_buckets / grid.columns)
@@ -117,19 +101,6 @@ impl Engine {
 
     fn rows_for(&self, keys: f64, load: f64) -> usize {
         (keys / load / (self.logs.memory.shape.partitions() * SLOTS) as f64).ceil() as usize
-    }
-
-    /// The whole pages that `rows` add to one table.
-    fn pages_of(&self, table: usize, rows: Range<usize>) -> Range<usize> {
-        let (plan, start) = (&self.logs.plan, self.logs.memory.shape.table_at(table));
-        let end_of = |rows: usize| {
-            start + (rows * plan.grid.columns * size_of::<Bucket>()).next_multiple_of(plan.page)
-        };
-        end_of(rows.start)..end_of(rows.end)
-    }
-
-    fn bytes_of(&self, rows: Range<usize>) -> usize {
-        self.pages_of(0, rows).len() * self.logs.plan.grid.tables
     }
 
     /// Gives a new index its first rows: enough for the keys that have been counted.
@@ -168,88 +139,6 @@ impl Engine {
         self.growth.charged.store(rows, Release);
         self.growth.rows.store(rows, Release);
         self.resizing().resized_at = self.total(Count::Keys);
-    }
-
-    /// Charges for the index of a store that is being recovered. One that was full had a higher load
-    /// than another seed allows, so it may take an eighth more than the budget.
-    fn overdraw(&self, bytes: usize) -> Result<()> {
-        let (dram, keys) = (&self.logs.dram, self.total(Count::Keys));
-        if dram.used() + bytes as u64 > dram.limit() + self.logs.plan.budget / 8 {
-            let needed = (self.logs.plan.budget - dram.limit() + dram.used() + bytes as u64)
-                .div_ceil(1 << 20);
-            let message = format!(
-                "the index of {keys} keys does not fit; raise --memory to {needed} MiB or more"
-            );
-            return Err(Error::new(ErrorKind::Full, message));
-        }
-        dram.overdraw(bytes as u64);
-        Ok(())
-    }
-
-    /// Frees a slot during recovery, when there is no one to wait for.
-    pub(super) fn force_slot(&self, hash: Hash) -> Result<()> {
-        let (index, rows) = (self.image().index(), self.rows());
-        let partition = index.partition_of(hash);
-        if index.make_room(hash, DEEP)
-            || self.rows_of(partition) < rows && self.spread(partition) == Some(true)
-        {
-            return Ok(());
-        }
-        match self.grow(rows, |bytes| Ok(self.overdraw(bytes).map(|()| true)?)) {
-            Ok(true) => Ok(()),
-            Err(Halt::Failed(error)) => Err(error),
-            _ => Err(Error::new(ErrorKind::Full, "the index does not fit; raise --memory")),
-        }
-    }
-
-    /// Makes rows resident that the caller has charged, and lets partitions use them.
-    fn add_rows(&self, rows: Range<usize>) -> Result<()> {
-        self.logs.make_resident_fit();
-        for table in 0..self.logs.plan.grid.tables {
-            // From the start of the last huge page, which may be complete now.
-            let Range { start, end } = self.pages_of(table, rows.clone());
-            if let Err(cause) =
-                self.logs.memory.index().commit(start & !(nibble_layout::HUGE_PAGE - 1)..end)
-            {
-                self.drop_rows(rows);
-                return Err(Error::os("grow the index", cause));
-            }
-        }
-        self.growth.charged.store(rows.end, Release);
-        self.growth.rows.store(rows.end, Release);
-        self.settle_stranded();
-        Ok(())
-    }
-
-    /// Gives back rows that are charged and no longer count as such.
-    fn drop_rows(&self, rows: Range<usize>) {
-        self.growth.stranded.fetch_add(self.bytes_of(rows), Relaxed);
-        self.release_beyond_rows();
-    }
-
-    /// How much is resident beyond the last row.
-    fn stray_bytes(&self) -> usize {
-        let directory =
-            self.logs.memory.shape.directory_end().next_multiple_of(self.logs.plan.page);
-        (self.logs.memory.index().resident() as usize)
-            .saturating_sub(self.index_bytes() + directory)
-    }
-
-    fn release_beyond_rows(&self) {
-        let (memory, rows) = (&self.logs.memory, 0..self.growth.charged.load(Acquire));
-        for table in 0..self.logs.plan.grid.tables {
-            memory
-                .index()
-                .release(self.pages_of(table, rows.clone()).end..memory.shape.table_at(table + 1));
-        }
-        self.settle_stranded();
-    }
-
-    /// Returns to the budget what is no longer stranded. The caller holds `resizing`.
-    fn settle_stranded(&self) {
-        let freed = self.growth.stranded.load(Relaxed).saturating_sub(self.stray_bytes());
-        self.growth.stranded.fetch_sub(freed, Relaxed);
-        self.logs.dram.release(freed as u64);
     }
 
     /// The rows that the index needs if the budget fills up with records like those it holds.
@@ -305,104 +194,6 @@ impl Engine {
             && self.final_rows() > rows
             && self.growth.resizing.try_lock().is_ok_and(is_untrimmed)
             && matches!(self.grow(rows, at_hand), Ok(true))
-    }
-
-    /// Frees a slot for a key whose buckets are both full.
-    pub(super) fn make_slot(&self, hash: Hash, progress: &mut Progress) -> Result<(), Halt> {
-        let index = self.image().index();
-        let displace = |effort| {
-            // The epoch keeps the rows from being given back while a stale search locks one.
-            let _guard = self.logs.epochs.pin();
-            index.make_room(hash, effort)
-        };
-        let (partition, rows) = (index.partition_of(hash), self.rows());
-        if displace(SHALLOW) {
-            return Ok(());
-        }
-        if self.rows_of(partition) < rows && self.spread(partition).ok_or(Halt::Busy)? {
-            return Ok(());
-        }
-        // What follows sums the counters of all threads, which takes each one's cache line from it.
-        // A large index moves slowly, so it is enough that a few of its crowded keys do that.
-        if rows > MANY_ROWS
-            && !(hash.0 >> 16).is_multiple_of(SAMPLED)
-            && !self.is_partial()
-            && displace(DEEP)
-        {
-            return Ok(());
-        }
-        let can_do_without = || self.load() < WAIT_LOAD || self.final_rows() <= rows;
-        if self.grow_if_worthwhile(rows)
-            || self.has_crowd(hash) && self.spill_beside(hash, 0)
-            || can_do_without() && displace(DEEP)
-        {
-            return Ok(());
-        }
-        if (self.is_partial() && self.load() < GROW_LOAD && rows > 8 || self.is_sparse(0))
-            && self.force_spill(hash)?
-        {
-            return Ok(());
-        }
-        if self.is_sparse(0) {
-            // The keys may have been cleared since the last search.
-            return displace(DEEP).then_some(()).ok_or_else(colliding);
-        }
-        match self.grow_or_wait(rows, progress) {
-            Err(Halt::Failed(_)) if displace(DEEP) => Ok(()),
-            grown => grown,
-        }
-    }
-
-    /// Makes room for `count` keys that must go in together, of which the one with `hash` found none.
-    pub(super) fn make_slots(
-        &self,
-        count: usize,
-        hash: Hash,
-        progress: &mut Progress,
-    ) -> Result<(), Halt> {
-        let partition = self.image().index().partition_of(hash);
-        let lagged =
-            self.rows_of(partition) < self.rows() && self.spread(partition).ok_or(Halt::Busy)?;
-        if !lagged {
-            let is_sparse = self.is_sparse(count);
-            let is_local = self.is_partial()
-                && self.load() + (count as f64 / self.index_slots() as f64) < SHRUNK_LOAD
-                && self.rows() > 8;
-            if (is_local || is_sparse) && self.force_spill(hash)? {
-                return Ok(());
-            } else if is_sparse {
-                return Err(colliding());
-            }
-            self.grow_or_wait(self.rows(), progress)?;
-        }
-        if count > DEEP {
-            // Or else it would start over for each step of growth, and for each partition.
-            while self.rows()
-                < self.rows_for((self.total(Count::Keys) + count as u64) as f64, TIGHT_LOAD)
-            {
-                self.grow_or_wait(self.rows(), progress)?;
-            }
-            self.tend_index(|| true);
-        }
-        Ok(())
-    }
-
-    /// Only keys made to collide crowd an index that is mostly empty, with `more` keys too, and that
-    /// is large enough for a full store. A smaller one is crowded by keys in the order of a scan too.
-    pub(super) fn is_sparse(&self, more: usize) -> bool {
-        self.load() + more as f64 / (self.index_slots() as f64) < 0.25
-            && self.rows() > self.final_rows().max(64)
-    }
-
-    fn grow_or_wait(&self, seen: usize, progress: &mut Progress) -> Result<(), Halt> {
-        let wait = |bytes| {
-            progress.obtain(&self.logs.dram, Need::bytes(bytes), |charge| {
-                Ok(charge(bytes as u64).then_some(true))
-            })
-        };
-        let largest =
-            || Error::new(ErrorKind::Full, "the index has reached its largest size").into();
-        self.grow(seen, wait)?.then_some(()).ok_or_else(largest)
     }
 
     /// Has a partition use all the rows. Returns whether its keys could be placed, which bad luck
@@ -488,22 +279,12 @@ impl Engine {
         self.drop_rows(rows..old);
         rows < old
     }
-
-    /// Gives back the pages beyond the last row: stranded ones, and those that stale readers have
-    /// brought into being.
-    pub(super) fn drop_stray_rows(&self) {
-        let _resizing = self.resizing();
-        if self.stray_bytes() > 0 {
-            self.release_beyond_rows();
-        }
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::Halt;
     use crate::{Options, Store};
-    use nix::fcntl::{SpliceFFlags, vmsplice};
 
     #[test]
     fn rows_that_were_given_up_for_a_writer_are_not_taken_back_at_once() {
@@ -528,36 +309,5 @@ mod tests {
         }
         store.put_many(keys.take(500_000)).unwrap();
         assert!(engine.rows() > ample);
-    }
-
-    #[test]
-    fn a_huge_page_that_the_kernel_cannot_split_stays_charged() {
-        let options =
-            Options::new().memory(128 << 20).tuning("topology=numa:1 pu:1".parse().unwrap());
-        let store = Store::open(options).unwrap();
-        let (engine, logs) = (&store.engine, &store.engine.logs);
-        // The budget less the log, whose compactor is at work too.
-        let charged = || {
-            logs.budget.settle();
-            let read = || logs.budget.used().saturating_sub(logs.used_on(nibble_numa::SocketId(0)));
-            (0..20).map(|_| (read(), std::thread::yield_now()).0).min().unwrap()
-        };
-        store.put_many((0..600_000u32).map(|nth| (nth.to_le_bytes(), ""))).unwrap();
-
-        // A pipe refers to the page as a reader's fault does, and for as long as we like.
-        let (pipe, index) = (nix::unistd::pipe().unwrap(), logs.memory.index());
-        let table = logs.memory.shape.table_at(0);
-        // SAFETY: the byte is mapped, nothing writes the store meanwhile, and no one reads the pipe.
-        unsafe {
-            let byte = std::io::IoSlice::new(&index.memory().as_ref()[table..=table]);
-            vmsplice(&pipe.1, &[byte], SpliceFFlags::empty()).unwrap();
-        }
-        store.clear().unwrap();
-        engine.shrink_index(false);
-        assert!(engine.index_bytes() < 1 << 20 && index.resident() < charged() + (600 << 10));
-
-        drop(pipe);
-        engine.drop_stray_rows();
-        assert!(index.resident() < 1 << 20 && charged() < 1 << 20);
     }
 }
