@@ -16,13 +16,14 @@ pub(super) fn run(engine: &Engine) {
     let (logs, budget) = (&engine.logs, &engine.logs.budget);
     let (mut last_second, mut seconds, mut last_writes) = (Instant::now(), 0, 0);
     let is_open = || !engine.closed.load(Relaxed);
+    let trim_index = || engine.shrink_index(true) || engine.drop_stranded();
     while is_open() {
         engine.tend_index(|| is_open() && !budget.compactors_are_spent());
 
         logs.budgets().for_each(Budget::settle);
         let round = budget.round();
         let last_word = budget.compactors_are_spent() && !engine.awaits_transfer();
-        if engine.leases.reap(logs, last_word) || last_word && engine.shrink_index(true) {
+        if engine.leases.reap(logs, last_word) || last_word && trim_index() {
             budget.new_round();
         } else if last_word && budget.oldest().is_some_and(|(_, need)| !engine.can_meet(need)) {
             budget.report_spent(logs.plan.capacities.len(), round);
@@ -34,7 +35,7 @@ pub(super) fn run(engine: &Engine) {
         if let Some(dram) = logs.separate_dram()
             && let (round, Some((number, need))) = (dram.round(), dram.oldest())
         {
-            if dram.available() >= need.bytes || engine.shrink_index(true) {
+            if dram.available() >= need.bytes || trim_index() {
                 dram.wake_waiters();
             } else if !dram.awaits_transfer(0) {
                 dram.refuse(number, round);

@@ -120,7 +120,7 @@ impl Keeper {
         };
         // Room flows from segments and the index to the budget, so the budget is read last.
         let won =
-            segments.map(|id| winnable(logs.usage(id))).sum::<usize>() + self.engine.index_bytes();
+            segments.map(|id| winnable(logs.usage(id))).sum::<usize>() + self.engine.index_charge();
         (won + leased + reserves) as u64 + logs.budget.available()
     }
 

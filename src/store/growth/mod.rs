@@ -275,7 +275,6 @@ impl Engine {
         }
         // A writer that saw the old size may still lock a row beyond the new one, for a moment.
         self.logs.epochs.synchronize();
-        self.growth.charged.store(rows, Release);
         self.drop_rows(rows..old);
         rows < old
     }

@@ -6,10 +6,22 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::index::Bucket;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
+
+/// How often stranded pages are offered to the kernel before a writer is refused, and how far apart.
+const OFFERS: usize = 5;
+const PAUSE: Duration = Duration::from_millis(1);
 
 impl Engine {
     pub(in crate::store) fn index_bytes(&self) -> usize {
         self.bytes_of(0..self.growth.charged.load(Acquire))
+    }
+
+    /// No less than what the index has of the budget, if the budget is read afterwards. Room flows
+    /// from the rows through the stranded bytes to the budget, and enters each before it leaves the last.
+    pub(in crate::store) fn index_charge(&self) -> usize {
+        // Pairs with the releases in `drop_rows` and `settle_stranded`.
+        self.index_bytes() + self.growth.stranded.load(Acquire)
     }
 
     /// The whole pages that `rows` add to one table.
@@ -60,9 +72,10 @@ impl Engine {
         Ok(())
     }
 
-    /// Gives back rows that are charged and no longer count as such.
+    /// Gives back the last rows that are charged.
     pub(super) fn drop_rows(&self, rows: Range<usize>) {
-        self.growth.stranded.fetch_add(self.bytes_of(rows), Relaxed);
+        self.growth.stranded.fetch_add(self.bytes_of(rows.clone()), Relaxed);
+        self.growth.charged.store(rows.start, Release);
         self.release_beyond_rows();
     }
 
@@ -87,8 +100,23 @@ impl Engine {
     /// Returns to the budget what is no longer stranded. The caller holds `resizing`.
     fn settle_stranded(&self) {
         let freed = self.growth.stranded.load(Relaxed).saturating_sub(self.stray_bytes());
-        self.growth.stranded.fetch_sub(freed, Relaxed);
         self.logs.dram.release(freed as u64);
+        self.growth.stranded.fetch_sub(freed, Release);
+    }
+
+    /// Tries again to give back what is stranded. Returns whether the budget has gained by it.
+    pub(in crate::store) fn drop_stranded(&self) -> bool {
+        let stranded = || self.growth.stranded.load(Relaxed);
+        let before = stranded();
+        before > 0
+            && (0..OFFERS).any(|nth| {
+                if nth > 0 {
+                    std::thread::sleep(PAUSE);
+                }
+                let _resizing = self.resizing();
+                self.release_beyond_rows();
+                stranded() < before
+            })
     }
 
     /// Gives back the pages beyond the last row: stranded ones, and those that stale readers have
@@ -105,12 +133,39 @@ impl Engine {
 mod tests {
     use crate::{Options, Store};
     use nix::fcntl::{SpliceFFlags, vmsplice};
+    use std::os::fd::OwnedFd;
+
+    fn open(memory: u64) -> Store {
+        Store::open(Options::new().memory(memory).tuning("topology=numa:1 pu:1".parse().unwrap()))
+            .unwrap()
+    }
+
+    /// Grows the index and shrinks it again, while a pipe refers to its first page. That is what a
+    /// reader's fault does for a moment.
+    fn strand_a_page(store: &Store) -> (OwnedFd, OwnedFd) {
+        store.put_many((0..600_000u32).map(|nth| (nth.to_le_bytes(), ""))).unwrap();
+        let (pipe, memory) = (nix::unistd::pipe().unwrap(), &store.engine.logs.memory);
+        let table = memory.shape.table_at(0);
+        // SAFETY: the byte is mapped, nothing writes the store meanwhile, and no one reads the pipe.
+        unsafe {
+            let byte = std::io::IoSlice::new(&memory.index().memory().as_ref()[table..=table]);
+            vmsplice(&pipe.1, &[byte], SpliceFFlags::empty()).unwrap();
+        }
+        store.clear().unwrap();
+        store.engine.shrink_index(false);
+        pipe
+    }
+
+    #[test]
+    fn a_writer_is_not_refused_for_pages_that_the_index_has_yet_to_give_back() {
+        let (store, value) = (open(32 << 20), vec![1; 30 << 20]);
+        drop(strand_a_page(&store));
+        store.put("large", value).unwrap();
+    }
 
     #[test]
     fn a_huge_page_that_the_kernel_cannot_split_stays_charged() {
-        let options =
-            Options::new().memory(128 << 20).tuning("topology=numa:1 pu:1".parse().unwrap());
-        let store = Store::open(options).unwrap();
+        let store = open(128 << 20);
         let (engine, logs) = (&store.engine, &store.engine.logs);
         // The budget less the log, whose compactor is at work too.
         let charged = || {
@@ -118,18 +173,7 @@ mod tests {
             let read = || logs.budget.used().saturating_sub(logs.used_on(nibble_numa::SocketId(0)));
             (0..20).map(|_| (read(), std::thread::yield_now()).0).min().unwrap()
         };
-        store.put_many((0..600_000u32).map(|nth| (nth.to_le_bytes(), ""))).unwrap();
-
-        // A pipe refers to the page as a reader's fault does, and for as long as we like.
-        let (pipe, index) = (nix::unistd::pipe().unwrap(), logs.memory.index());
-        let table = logs.memory.shape.table_at(0);
-        // SAFETY: the byte is mapped, nothing writes the store meanwhile, and no one reads the pipe.
-        unsafe {
-            let byte = std::io::IoSlice::new(&index.memory().as_ref()[table..=table]);
-            vmsplice(&pipe.1, &[byte], SpliceFFlags::empty()).unwrap();
-        }
-        store.clear().unwrap();
-        engine.shrink_index(false);
+        let (pipe, index) = (strand_a_page(&store), logs.memory.index());
         assert!(engine.index_bytes() < 1 << 20 && index.resident() < charged() + (600 << 10));
 
         drop(pipe);
