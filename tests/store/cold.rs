@@ -4,7 +4,7 @@ use crate::support::daemon::eventually;
 use crate::support::directory::Directory;
 use crate::support::values::{key, seed_of, value};
 use crate::{options, stat};
-use nibble_store::{Pipeline, Reply, Store, Ttl};
+use nibble_store::{ErrorKind, Pipeline, Reply, Store, Ttl};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::ops::Range;
@@ -225,6 +225,25 @@ fn values_of_most_of_the_memory_come_and_go() {
 }
 
 #[test]
+fn a_batch_of_more_than_the_memory_does_not_push_out_what_it_waits_for() {
+    const KEYS: u64 = 500;
+    const LEN: usize = 100 << 10;
+    for tuning in ["", "no_uring=1"] {
+        let directory = Directory::new();
+        let store = open(&directory, 16 << 20, tuning);
+        store.put_many((0..KEYS).map(|nth| (key(nth), value(nth, LEN)))).unwrap();
+        let check = |nth, found: Option<&[u8]>| assert!(found == Some(&value(nth as u64, LEN)));
+        store.get_many(&Vec::from_iter((0..KEYS).map(key)), check).unwrap();
+
+        let mut deletes = Pipeline::new();
+        (0..KEYS).rev().for_each(|nth| _ = deletes.delete(key(nth)));
+        store.run(&deletes).unwrap().iter().for_each(|reply| assert_eq!(*reply, Ok(Reply::Yes)));
+        let lookups = stat(&store, "cold_lookups");
+        assert!((KEYS..6 * KEYS).contains(&lookups), "{lookups}");
+    }
+}
+
+#[test]
 fn keys_are_read_rewritten_and_deleted_in_the_order_of_a_scan() {
     let directory = Directory::new();
     let store = open(&directory, 1 << 20, "segment=8192,columns=7,disk_unit=65536");
@@ -238,4 +257,45 @@ fn keys_are_read_rewritten_and_deleted_in_the_order_of_a_scan() {
         }
     }
     assert!(store.count() == Ok(280_000) && stat(&store, "index_slots") < 2 * slots);
+}
+
+#[test]
+fn a_start_fills_about_half_the_memory_if_not_all_keys_fit() {
+    const KEYS: u64 = 80_000;
+    let directory = Directory::new();
+    let store = open(&directory, 4 << 20, TINY);
+    load(&store, 0..KEYS);
+    settle(&store);
+    drop(store);
+    // Half the memory holds about 17,000 of them.
+    let store = open(&directory, 4 << 20, TINY);
+    eventually("memory is warm", || stat(&store, "memory_keys") > 14_000);
+    assert_eq!((stat(&store, "has_cold_keys"), store.count()), (1, Ok(KEYS)));
+    let missed = read(&store, (0..KEYS).step_by(40));
+    assert!(missed < 1800, "{missed} of 2000");
+}
+
+#[test]
+fn writes_are_refused_once_the_block_index_has_a_quarter_of_the_memory() {
+    const MEMORY: u64 = 1 << 20;
+    let (directory, len) = (Directory::new(), 3000);
+    let store = open(&directory, MEMORY, "segment=16384,columns=3,disk_unit=1048576");
+    let mut keys = 0;
+    let error = loop {
+        assert!(keys * len as u64 <= 400 * MEMORY, "no write is refused");
+        match store.put(key(keys), value(keys, len)) {
+            Ok(()) => keys += 1,
+            Err(error) => break error,
+        }
+    };
+    assert!(error.kind() == ErrorKind::Full && error.to_string().contains("a quarter"), "{error}");
+    assert!(keys * len as u64 > 150 * MEMORY && store.count() == Ok(keys), "{keys} keys");
+
+    let mut deletes = Pipeline::new();
+    (0..keys / 4).for_each(|nth| _ = deletes.delete(key(nth)));
+    assert!(store.run(&deletes).unwrap().iter().all(|reply| *reply == Ok(Reply::Yes)));
+    eventually("writes resume", || store.put("more", "").is_ok());
+    assert!(
+        (keys / 4..keys).step_by(50).all(|nth| store.get(key(nth)) == Ok(Some(value(nth, len))))
+    );
 }

@@ -8,7 +8,7 @@ use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, Result};
 use nibble_layout::record::Expiry;
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, OnceLock, Weak};
 use std::task::Waker;
 use std::time::Instant;
@@ -17,7 +17,7 @@ use std::time::Instant;
 #[derive(Default)]
 pub(crate) struct Wait {
     pub(super) errand: Option<Arc<Errand>>,
-    /// How often it has had keys fetched, and whether the last time has fetched ahead too.
+    /// How often it has had keys fetched, and whether those of later operations came along.
     pub(super) rounds: usize,
     pub(super) is_ahead: bool,
     /// From which renewal of the pace on it may be refused for lack of room.
@@ -42,6 +42,8 @@ impl Wait {
 pub(super) struct Errand {
     /// How many of its parts are not done.
     left: AtomicUsize,
+    /// How many more bytes it may bring in for later operations.
+    allowance: AtomicI64,
     waker: Waker,
     pub failure: OnceLock<Error>,
     pub listing: OnceLock<Arc<Listing>>,
@@ -51,6 +53,7 @@ impl Errand {
     pub fn new(waker: Waker) -> Arc<Self> {
         Arc::new(Self {
             left: AtomicUsize::new(0),
+            allowance: AtomicI64::new(0),
             waker,
             failure: OnceLock::new(),
             listing: OnceLock::new(),
@@ -70,6 +73,10 @@ impl Errand {
         }
     }
 
+    pub fn allow(&self, bytes: u64) {
+        self.allowance.store(bytes as i64, SeqCst);
+    }
+
     pub fn is_done(&self) -> bool {
         self.left.load(SeqCst) == 0
     }
@@ -81,6 +88,21 @@ pub(super) struct Fetch {
     pub key: Box<[u8]>,
     /// Whether the operation fails without it. Otherwise it is for a later one.
     pub is_needed: bool,
+}
+
+impl Fetch {
+    /// Whether `bytes` may be brought in for it. Once one for a later operation is turned down, so
+    /// are all others of its errand.
+    pub fn admits(&self, bytes: usize) -> bool {
+        let spend = |errand: Arc<Errand>| errand.allowance.fetch_sub(bytes as i64, SeqCst);
+        self.is_needed || self.errand.upgrade().is_some_and(|errand| spend(errand) >= bytes as i64)
+    }
+
+    pub fn end(&self, outcome: Result<()>) {
+        if let Some(errand) = self.errand.upgrade() {
+            errand.end_part(if self.is_needed { outcome } else { Ok(()) });
+        }
+    }
 }
 
 pub(super) type Job = Box<dyn FnOnce(&Engine) + Send>;

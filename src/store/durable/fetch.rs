@@ -12,12 +12,15 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::record::{Expiry, Record};
 use nibble_numa::current_core;
+use std::collections::HashSet;
 
 /// An operation whose keys have left memory again this often is refused.
 const MAX_ROUNDS: usize = 32;
 /// The most keys, and about the most bytes of them, that are fetched for later operations.
 const AHEAD: usize = 256;
 const AHEAD_BYTES: usize = 16 << 10;
+/// Their values take at most one part in this many of the memory, or they would push each other out.
+const AHEAD_SHARE: u64 = 32;
 /// The most fetchers, if they have rings and if not.
 const MAX_RINGS: usize = 16;
 const MAX_THREADS: usize = 32;
@@ -55,7 +58,8 @@ pub(super) fn fetchers(engine: &Engine) -> Vec<(Option<Ring>, usize)> {
 pub(super) fn run(engine: &Engine, nth: usize, (mut ring, depth): (Option<Ring>, usize)) {
     let queues = &engine.durable().fetches;
     while let Some(mut fetches) = queues[nth % queues.len()].take(depth) {
-        fetches.retain(|fetch| fetch.errand.strong_count() > 0);
+        let is_moot = |fetch: &mut Fetch| fetch.errand.strong_count() == 0 || !fetch.admits(0);
+        fetches.extract_if(.., is_moot).for_each(|fetch| fetch.end(Ok(())));
         let edition = engine.durable().directory.glance();
         let hashes = fetches.iter().map(|fetch| engine.image().hash(&fetch.key));
         let mut searches: Vec<_> =
@@ -66,13 +70,11 @@ pub(super) fn run(engine: &Engine, nth: usize, (mut ring, depth): (Option<Ring>,
         }
         let mut loader =
             Loader::new(engine, Purpose::Promote { edition: &edition, is_asked: true });
-        for (Fetch { errand, key, is_needed }, search) in fetches.into_iter().zip(searches) {
+        for (fetch, search) in fetches.into_iter().zip(searches) {
             let outcome = engine
-                .promote(&mut loader, search, &key)
-                .and_then(|is_done| if is_done { Ok(()) } else { engine.fetch(&key) });
-            errand
-                .upgrade()
-                .inspect(|errand| errand.end_part(if is_needed { outcome } else { Ok(()) }));
+                .promote(&mut loader, search, &fetch.key, |bytes| fetch.admits(bytes))
+                .and_then(|is_done| if is_done { Ok(()) } else { engine.fetch(&fetch.key) });
+            fetch.end(outcome);
         }
     }
 }
@@ -85,12 +87,20 @@ impl Engine {
         queues[socket.0 % queues.len()].add(fetches);
     }
 
-    /// Ends a lookup, and puts what it finds into memory. Returns false if that was out of date.
-    fn promote(&self, loader: &mut Loader<'_>, mut search: Search<'_>, key: &[u8]) -> Result<bool> {
+    /// Ends a lookup, and puts what it finds into memory if the caller `admits` a value of that
+    /// length. Returns false if that was out of date.
+    fn promote(
+        &self,
+        loader: &mut Loader<'_>,
+        mut search: Search<'_>,
+        key: &[u8],
+        admits: impl Fn(usize) -> bool,
+    ) -> Result<bool> {
         let (found, counters) = (search.finish(key)?, self.logs.epochs.local());
         counters.add(Count::ColdLookups, 1);
         counters.add(Count::ColdReads, search.reads as i64);
         match found {
+            Some(entries) if !admits(entries.entry().len) => return Ok(true),
             Some(mut entries) => loader.add(search.rank.hash(), &mut entries, Expiry::now())?,
             None => loader.add_whole(search.rank.hash(), Entry::gone(key))?,
         }
@@ -101,7 +111,8 @@ impl Engine {
     pub(super) fn fetch(&self, key: &[u8]) -> Result<()> {
         let once = |edition: &Edition| {
             let mut loader = Loader::new(self, Purpose::Promote { edition, is_asked: true });
-            self.promote(&mut loader, Search::new(edition, Rank::of(self.image().hash(key))), key)
+            let search = Search::new(edition, Rank::of(self.image().hash(key)));
+            self.promote(&mut loader, search, key, |_| true)
         };
         while !once(&self.durable().directory.glance())? {}
         Ok(())
@@ -139,7 +150,6 @@ impl Engine {
             return Ok(self.fetch(key)?);
         }
         let errand = wait.errand.insert(Errand::new(waker));
-        wait.is_ahead = false;
         let fetches: Vec<_> = keys
             .into_iter()
             .map(|key| Fetch { errand: errand.part(), key, is_needed: true })
@@ -149,8 +159,9 @@ impl Engine {
     }
 
     /// If an operation has just begun to wait for a key, has those of later ones fetched with it.
+    /// If its key has left again by then, the next round fetches that alone.
     pub fn fetch_ahead<'k>(&self, keys: impl Iterator<Item = &'k [u8]>, progress: &mut Progress) {
-        let Some(Wait { errand: Some(errand), is_ahead: is_ahead @ false, rounds: 1.., .. }) =
+        let Some(Wait { errand: Some(errand), is_ahead: is_ahead @ false, rounds: 1, .. }) =
             progress.wait.as_deref_mut()
         else {
             return;
@@ -160,8 +171,10 @@ impl Engine {
         let cold = cold.take(AHEAD).take_while(|key| (bytes < AHEAD_BYTES, bytes += key.len()).0);
         let mut keys: Vec<_> = cold.collect();
         drop(guard);
-        keys.sort_unstable();
-        keys.dedup();
+        // They stay in order, so that the allowance goes to those that are needed first.
+        let mut seen = HashSet::with_capacity(keys.len());
+        keys.retain(|&key| seen.insert(key));
+        errand.allow(self.durable().directory.sizes.memory / AHEAD_SHARE);
         let fetches: Vec<_> = keys
             .into_iter()
             .map(|key| Fetch { errand: errand.part(), key: key.into(), is_needed: false })
