@@ -235,3 +235,41 @@ impl Logs {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::{Options, Store};
+    use nibble_numa::SocketId;
+    use std::time::{Duration, Instant};
+
+    #[test]
+    fn pages_that_stale_readers_touch_are_given_back_and_no_others() {
+        const MIB: usize = 1 << 20;
+        let tuning = "segment=65536,topology=numa:1 pu:1".parse().unwrap();
+        let store = Store::open(Options::new().memory(128 << 20).tuning(tuning)).unwrap();
+        let (logs, socket) = (&store.engine.logs, SocketId(0));
+        let pairs = |bytes: usize| {
+            let of = move |len| (0..bytes / len).map(move |nth| (format!("{len}/{nth}"), len));
+            of(1000).chain(of(MIB)).map(|(key, len)| (key, vec![7; len]))
+        };
+        store.put_many(pairs(24 * MIB)).and_then(|()| store.clear()).unwrap();
+        store.put_many(pairs(MIB)).unwrap();
+        let is_small = || logs.memory.log().unwrap().resident() < 8 * MIB as u64;
+        let began = Instant::now();
+        while !is_small() {
+            assert!(began.elapsed() < Duration::from_secs(60), "the cleared pages stay");
+            logs.drop_cached(0);
+        }
+
+        // Where the first segments and the first extents were.
+        let extents = logs.arena(socket).clean().next().unwrap().start;
+        for start in [0, extents] {
+            logs.memory.commit_log(start..start + 16 * MIB).unwrap();
+        }
+        while !is_small() {
+            assert!(began.elapsed() < Duration::from_secs(60), "the stray pages stay");
+            logs.drop_strays();
+        }
+        assert!(pairs(MIB).all(|(key, value)| store.get(key) == Ok(Some(value))));
+    }
+}
