@@ -152,6 +152,7 @@ impl Engine {
         }
         let guard = self.logs.epochs.pin();
         guard.local().add(Count::Keys, books.keys as i64);
+        guard.local().add(Count::Live, books.keys as i64);
         guard.local().add(Count::Payload, books.payload as i64);
         drop(guard);
         self.inherit_index(books.rows as usize);

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 /// What is counted.
 #[derive(Clone, Copy)]
 pub(crate) enum Count {
-    /// Entries of the index, and those of them that are tombstones.
+    /// Entries of the index, and those of them that are not tombstones.
     Keys,
-    Tombstones,
+    Live,
     /// Bytes of live keys and values.
     Payload,
     Writes,

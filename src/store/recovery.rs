@@ -57,6 +57,7 @@ impl Engine {
         let guard = logs.epochs.pin();
         for segment in &survey.segments {
             guard.local().add(Count::Keys, segment.keys as i64);
+            guard.local().add(Count::Live, segment.keys as i64);
             guard.local().add(Count::Payload, segment.payload as i64);
         }
         drop(guard);

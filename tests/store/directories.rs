@@ -48,6 +48,26 @@ fn random_operations_match_the_model_and_outlast_the_store() {
 }
 
 #[test]
+fn counts_stand_still_while_compaction_moves_records_and_drops_tombstones() {
+    const KEYS: u64 = 22_000;
+    let directory = Directory::new();
+    // The keys all fit, but are enough for deletes to leave tombstones.
+    let store = open(&directory, options(4 << 20, "segment=8192,columns=3,disk_unit=16384"));
+    let mut deletes = Pipeline::new();
+    (0..KEYS).filter(|nth| nth % 4 > 0).for_each(|nth| _ = deletes.delete(key(nth)));
+    for _ in 0..20 {
+        store.put_many((0..KEYS).map(|nth| (key(nth), value(nth, 100)))).unwrap();
+        store.sync().and_then(|_| store.run(&deletes)).unwrap();
+        let start = std::time::Instant::now();
+        while start.elapsed() < Duration::from_millis(100) {
+            (0..100).for_each(|_| assert_eq!(store.count(), Ok(KEYS / 4)));
+            assert_eq!(stat(&store, "payload_bytes"), KEYS / 4 * 108);
+        }
+    }
+    assert!(stat(&store, "copied_bytes") > 0);
+}
+
+#[test]
 fn a_commit_writes_each_key_once_and_an_idle_store_writes_nothing() {
     let directory = Directory::on_disk();
     let store = open(&directory, options(256 << 20, "").commit_interval(HOUR));

@@ -149,7 +149,7 @@ impl Engine {
 
     /// The keys in memory, with expired ones that are not yet removed.
     pub(in crate::store) fn resident_keys(&self) -> u64 {
-        self.total(Count::Keys).saturating_sub(self.total(Count::Tombstones))
+        self.total(Count::Live)
     }
 
     /// About what that many keys and bytes take of the memory.

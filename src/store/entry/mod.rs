@@ -26,6 +26,10 @@ use std::sync::Arc;
 
 const LIVE: &str = "a live record is well formed";
 
+/// What a record adds to the live keys and to their bytes.
+type Weight = (i64, i64);
+const NOTHING: Weight = (0, 0);
+
 /// A locked key, present or not.
 pub(crate) struct Entry<'a, 'k> {
     logs: &'a Arc<Logs>,
@@ -336,7 +340,8 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, meta) };
         self.note_expiry(record, meta);
         self.lock.set(slot, at);
-        self.book_value(record, 1);
+        let new = self.weigh(record, 1);
+        self.book(new, self.found.or(self.ghost).map_or(NOTHING, |(_, old)| self.weigh(old, -1)));
         match self.logs.head(head).socket {
             socket if head == self.logs.survivors_of(socket) => {
                 self.logs.work(socket).add_copied(span)
@@ -398,6 +403,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let extent = self.extent();
         let Some((slot, record)) = self.found.take() else { return false };
         self.lock.remove(slot);
+        self.book(NOTHING, self.weigh(record, -1));
         self.bury(record);
         self.counters.add(Count::Keys, -1);
         self.disown(extent);
@@ -416,21 +422,26 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         }
     }
 
-    /// Counts a record's key and value as live, or with a `sign` of -1 as no longer live.
+    /// Counts one weight in place of another. It takes a single step for each counter, so that no
+    /// one who reads them sees compaction move a record or drop a tombstone.
     #[inline(always)]
-    fn book_value(&self, record: Record, sign: i64) {
+    fn book(&self, new: Weight, old: Weight) {
+        self.counters.add(Count::Live, new.0 - old.0);
+        self.counters.add(Count::Payload, new.1 - old.1);
+    }
+
+    /// Also attaches the record's extent to its segment, or with a `sign` of -1 detaches it.
+    #[inline(always)]
+    fn weigh(&self, record: Record, sign: i64) -> Weight {
         if record.is_tombstone(self.log) {
-            return self.counters.add(Count::Tombstones, sign);
+            return NOTHING;
         }
-        self.counters.add(
-            Count::Payload,
-            sign * (record.key().1 + record.value(self.log).expect(LIVE).1) as i64,
-        );
         if let Some(extent) = record.extent(self.log) {
             self.logs
                 .usage(self.logs.plan.segment_of(record.at))
                 .attach(sign * i64::from(extent.capacity));
         }
+        (1, (record.key().1 + record.value(self.log).expect(LIVE).1) as i64)
     }
 
     /// Counts as dead a record that the index no longer points to.
@@ -439,7 +450,6 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         if let Some(pending) = &mut self.pending {
             pending.transaction.kill(record.at);
         }
-        self.book_value(record, -1);
         let live = self.logs.plan.span(record.header.size()) - record.slack(self.log).expect(LIVE);
         self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(live as i64);
     }

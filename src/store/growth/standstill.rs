@@ -48,7 +48,7 @@ impl Engine {
         self.logs.tokens.forget_cas(&self.logs.dram);
         self.logs.kill_all();
         let guard = self.logs.epochs.pin();
-        for count in [Count::Keys, Count::Tombstones, Count::Payload] {
+        for count in [Count::Keys, Count::Live, Count::Payload] {
             guard.local().add(count, -(self.total(count) as i64));
         }
         guard.local().add(Count::Writes, 1);
