@@ -40,6 +40,13 @@ impl Counters {
         let share = &self.shares[count as usize];
         share.store(share.load(Relaxed) + amount, Relaxed);
     }
+
+    /// Counts keys that an earlier run has left in the log. None of them is a tombstone.
+    pub fn add_restored(&self, keys: i64, payload: i64) {
+        self.add(Count::Keys, keys);
+        self.add(Count::Live, keys);
+        self.add(Count::Payload, payload);
+    }
 }
 
 /// The sum over all threads. It is exact only while none writes.

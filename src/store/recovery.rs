@@ -1,6 +1,5 @@
 //! Opens a store's pools: rebuilds the index from them, and gives them the size that was asked for.
 
-use super::counters::Count;
 use super::log::Shrink;
 use super::plan::Plan;
 use super::space::{Halt, Need, Progress};
@@ -56,9 +55,7 @@ impl Engine {
         }
         let guard = logs.epochs.pin();
         for segment in &survey.segments {
-            guard.local().add(Count::Keys, segment.keys as i64);
-            guard.local().add(Count::Live, segment.keys as i64);
-            guard.local().add(Count::Payload, segment.payload as i64);
+            guard.local().add_restored(segment.keys as i64, segment.payload as i64);
         }
         drop(guard);
         self.open_index()?;

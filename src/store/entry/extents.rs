@@ -53,10 +53,12 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
 
     fn repoint(&mut self, record: Record, extent: Extent) {
         self.lock.invalidate();
-        let old = self.weigh(record, -1);
+        let old = self.weigh(record);
+        self.attach(record, -1);
         // SAFETY: we hold the key's lock, and no one borrows the room of an indirect record.
         unsafe { self.log.write(record.room().0, &extent.encode()) };
-        self.book(self.weigh(record, 1), old);
+        self.attach(record, 1);
+        self.book(self.weigh(record), old);
     }
 
     /// Adds `bytes` to a value whose extent has room for them. Returns false if it has none.

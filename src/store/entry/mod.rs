@@ -340,8 +340,9 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, meta) };
         self.note_expiry(record, meta);
         self.lock.set(slot, at);
-        let new = self.weigh(record, 1);
-        self.book(new, self.found.or(self.ghost).map_or(NOTHING, |(_, old)| self.weigh(old, -1)));
+        self.attach(record, 1);
+        let old = self.found.or(self.ghost).map_or(NOTHING, |(_, old)| self.weigh(old));
+        self.book(self.weigh(record), old);
         match self.logs.head(head).socket {
             socket if head == self.logs.survivors_of(socket) => {
                 self.logs.work(socket).add_copied(span)
@@ -403,7 +404,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         let extent = self.extent();
         let Some((slot, record)) = self.found.take() else { return false };
         self.lock.remove(slot);
-        self.book(NOTHING, self.weigh(record, -1));
+        self.book(NOTHING, self.weigh(record));
         self.bury(record);
         self.counters.add(Count::Keys, -1);
         self.disown(extent);
@@ -430,18 +431,22 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         self.counters.add(Count::Payload, new.1 - old.1);
     }
 
-    /// Also attaches the record's extent to its segment, or with a `sign` of -1 detaches it.
     #[inline(always)]
-    fn weigh(&self, record: Record, sign: i64) -> Weight {
+    fn weigh(&self, record: Record) -> Weight {
         if record.is_tombstone(self.log) {
             return NOTHING;
         }
+        (1, (record.key().1 + record.value(self.log).expect(LIVE).1) as i64)
+    }
+
+    /// Attaches the record's extent, if any, to its segment, or with a `sign` of -1 detaches it.
+    #[inline(always)]
+    fn attach(&self, record: Record, sign: i64) {
         if let Some(extent) = record.extent(self.log) {
             self.logs
                 .usage(self.logs.plan.segment_of(record.at))
                 .attach(sign * i64::from(extent.capacity));
         }
-        (1, (record.key().1 + record.value(self.log).expect(LIVE).1) as i64)
     }
 
     /// Counts as dead a record that the index no longer points to.
@@ -450,6 +455,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         if let Some(pending) = &mut self.pending {
             pending.transaction.kill(record.at);
         }
+        self.attach(record, -1);
         let live = self.logs.plan.span(record.header.size()) - record.slack(self.log).expect(LIVE);
         self.logs.usage(self.logs.plan.segment_of(record.at)).add_dead(live as i64);
     }
