@@ -11,10 +11,12 @@ use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::image::Image;
 use nibble_layout::index::Grid;
+use nibble_layout::limits::MAX_KEY_LEN;
+use nibble_layout::read::Found;
 use nibble_layout::shape::{LAYOUT_VERSION, Shape, ShapeWords};
-use nibble_layout::shortcut::Shortcut;
 use nibble_layout::status::Status;
 use nibble_layout::tally::{self, Counts, Tally};
+use nibble_layout::target::Target;
 use nibble_layout::wire::welcome::Role;
 use std::ops::Range;
 use std::ptr::NonNull;
@@ -37,7 +39,6 @@ pub(crate) struct Attachment {
     pub instance: u64,
     /// `None` if this release cannot read the store directly.
     image: Option<Image>,
-    shortcut: Option<(Shortcut<'static>, Rdpid)>,
     status: NonNull<Status>,
     status_page: Mapping,
     tally: NonNull<Tally>,
@@ -78,9 +79,6 @@ impl Attachment {
             unsafe { Image::new(index, log, recency) }
         });
         let rdpid = Rdpid::detect();
-        // SAFETY: the attachment keeps the space.
-        let shortcut =
-            image.as_ref().and_then(|image| unsafe { image.shortcuts().next() }).zip(rdpid);
         let tally_pages = Mapping::reserve(size_of::<Tally>(), 0)?;
         match greeting.only(Role::TALLY, size_of::<Tally>()) {
             Ok(file) => tally_pages.place(0..size_of::<Tally>(), file, 0, WRITE)?,
@@ -90,7 +88,6 @@ impl Attachment {
         Ok(Self {
             instance,
             image,
-            shortcut,
             status,
             status_page,
             tally: tally_pages.all().cast(),
@@ -127,15 +124,31 @@ impl Attachment {
         self.image.as_ref()
     }
 
-    /// Tries the shortest read, and counts it. Returns whether `value` is the answer.
+    /// The first try of a direct read. Returns whether it was a hit, which it counts.
     #[inline(always)]
-    pub fn read_short(&self, key: &[u8], value: &mut Vec<u8>) -> bool {
-        let Some((shortcut, rdpid)) = &self.shortcut else { return false };
-        let is_hit = shortcut.read(key, value) && self.status().is_alive();
+    pub fn read_first(&self, key: &[u8], out: &mut impl Target) -> bool {
+        // The status comes after the copy: what a dead daemon's memory holds is no answer.
+        let is_hit = self.image().is_some_and(
+            #[inline(always)]
+            |image| image.read_first(key, out),
+        ) && self.status().is_alive();
         if is_hit {
-            tally::add(&self.tally().of(rdpid.cpu()).reads, 1);
+            tally::add(&self.counts().reads, 1);
         }
         is_hit
+    }
+
+    /// The rest of that read. Returns whether the key is there, or `None` if the daemon must say.
+    #[inline]
+    pub fn search(&self, key: &[u8], out: &mut impl Target) -> Option<bool> {
+        let found = self.image().filter(|_| key.len() <= MAX_KEY_LEN)?.search(key, out);
+        if found == Found::Busy || !self.status().is_alive() {
+            return None;
+        }
+        let counts = self.counts();
+        tally::add(&counts.reads, 1);
+        tally::add(&counts.misses, u64::from(found == Found::Miss));
+        Some(found == Found::Hit)
     }
 
     #[inline(always)]

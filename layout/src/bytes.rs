@@ -9,6 +9,9 @@ use crate::sync::prefetch;
 use std::mem::MaybeUninit;
 use std::ptr;
 
+/// The most of a record that is prefetched. Beyond it, the CPU sees a stream and takes over.
+pub const MAX_PREFETCH: usize = 512;
+
 #[repr(C, packed)]
 #[derive(Clone, Copy)]
 struct Unaligned<T>(T);
@@ -52,12 +55,17 @@ impl SharedBytes {
         prefetch(self.base.wrapping_add(at.0 as usize));
     }
 
-    /// Asks for the start of the record at `at`: all of it, if it has up to 128 bytes.
+    /// Asks for the cache lines of the `len` bytes at `at`, but for the first. `len` should not
+    /// exceed [`MAX_PREFETCH`].
     #[inline(always)]
-    pub fn prefetch_record(self, at: Offset) {
-        self.prefetch(at);
-        self.prefetch(at + 64);
-        self.prefetch(at + 127);
+    pub fn prefetch_rest(self, at: Offset, len: usize) {
+        self.prefetch(at + len.wrapping_sub(1));
+        for line in 1..MAX_PREFETCH / 64 {
+            if len <= line * 64 {
+                break;
+            }
+            self.prefetch(at + line * 64);
+        }
     }
 
     /// Loads the cache lines from `at` to `reach` bytes on, which is below 128.
@@ -93,10 +101,9 @@ impl SharedBytes {
                 load::<u64>(found.add(i)) == expected.as_ptr().add(i).cast::<u64>().read_unaligned()
             };
             match len {
-                ..8 => (0..len).all(|i| load::<u8>(found.add(i)) == expected[i]),
-                8 => same(0),
-                9..=16 => same(0) & same(len - 8),
-                _ => (0..len / 8).all(|i| same(i * 8)) && same(len - 8),
+                17.. => same_in_blocks(found, expected),
+                8.. => same(0) & same(len - 8),
+                _ => (0..len).all(|i| load::<u8>(found.add(i)) == expected[i]),
             }
         }
     }
@@ -115,7 +122,7 @@ impl SharedBytes {
     pub fn copy_to_uninit(self, at: Offset, out: &mut [MaybeUninit<u8>]) -> Option<()> {
         let source = self.address(at, out.len())?;
         // SAFETY: as above.
-        unsafe { ptr::copy_nonoverlapping(source, out.as_mut_ptr().cast(), out.len()) };
+        unsafe { copy(source, out.as_mut_ptr().cast(), out.len()) };
         Some(())
     }
 
@@ -126,8 +133,9 @@ impl SharedBytes {
         out.reserve(len);
         // SAFETY: the source was checked, and the spare capacity is `len` bytes or more.
         unsafe {
-            copy(source, out.as_mut_ptr().add(out.len()), len);
-            out.set_len(out.len() + len);
+            let old = out.len();
+            copy(source, out.as_mut_ptr().add(old), len);
+            out.set_len(old + len);
         }
         Some(())
     }
@@ -169,11 +177,6 @@ unsafe impl<const LEN: usize> Send for Windows<LEN> {}
 unsafe impl<const LEN: usize> Sync for Windows<LEN> {}
 
 impl<const LEN: usize> Windows<LEN> {
-    /// A window starts below this.
-    pub fn starts(self) -> u64 {
-        self.starts
-    }
-
     /// The `LEN` bytes at `at`.
     #[inline(always)]
     pub fn at(self, at: Offset) -> Option<SharedBytes> {
@@ -190,25 +193,51 @@ unsafe fn load<T: Copy>(address: *const u8) -> T {
     unsafe { ptr::read_volatile(address.cast::<Unaligned<T>>()).0 }
 }
 
-/// `memcpy`, inline for the sizes of most keys, short replies and the first line of a chunk.
+/// Whether `expected` is at `found`, compared in blocks of 16 bytes.
+///
+/// # Safety
+/// `expected` must have 16 bytes or more, and as many must be mapped at `found`.
 #[inline(always)]
-pub(crate) unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
-    #[inline(always)]
-    unsafe fn both_ends<const N: usize>(source: *const u8, target: *mut u8, len: usize) {
-        // SAFETY: `N <= len`, so both copies lie within the caller's ranges.
-        unsafe {
-            ptr::copy_nonoverlapping(source, target, N);
-            ptr::copy_nonoverlapping(source.add(len - N), target.add(len - N), N);
+unsafe fn same_in_blocks(found: *const u8, expected: &[u8]) -> bool {
+    // SAFETY: each block ends within both ranges.
+    let same = |at: usize| unsafe { same_block(found.add(at), expected.as_ptr().add(at)) };
+    let last = expected.len() - 16;
+    let mut at = 0;
+    while same(at) {
+        at += 16;
+        if at >= last {
+            return same(last);
         }
     }
-    // SAFETY: the caller gives two distinct ranges of `len` bytes.
-    unsafe {
-        match len {
-            0 => {}
-            1 => both_ends::<1>(source, target, len),
-            8..=16 => both_ends::<8>(source, target, len),
-            32..=64 => both_ends::<32>(source, target, len),
-            _ => ptr::copy_nonoverlapping(source, target, len),
-        }
+    false
+}
+
+/// # Safety
+/// 16 bytes must be mapped at both addresses.
+#[inline(always)]
+unsafe fn same_block(found: *const u8, expected: *const u8) -> bool {
+    // SAFETY: as the caller says. The compiler makes one vector comparison of this.
+    unsafe { found.cast::<u128>().read_unaligned() == expected.cast::<u128>().read_unaligned() }
+}
+
+/// `memcpy`, inline for the sizes of most keys, short values and the first line of a chunk. A
+/// branch on the length is mispredicted often, so one sequence serves a wide range of lengths.
+///
+/// # Safety
+/// As for `memcpy`.
+#[inline(always)]
+pub(crate) unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
+    // SAFETY: the caller gives two distinct ranges of `len` bytes, and each part lies within them.
+    let part = |at, size| unsafe { ptr::copy_nonoverlapping(source.add(at), target.add(at), size) };
+    if len > 64 {
+        part(0, len);
+    } else if len >= 16 {
+        let last = len - 16;
+        [0, last.min(16), last.min(32), last].into_iter().for_each(|at| part(at, 16));
+    } else if len >= 4 {
+        let last = len - 4;
+        [0, last.min(4), last.min(8), last].into_iter().for_each(|at| part(at, 4));
+    } else if len > 0 {
+        [0, len / 2, len - 1].into_iter().for_each(|at| part(at, 1));
     }
 }

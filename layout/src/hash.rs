@@ -35,30 +35,14 @@ impl Hasher {
     /// Hashes `key`.
     #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> Hash {
-        let short = if self.kind == HashKind::Fast { self.hash_short(key) } else { None };
-        short.unwrap_or_else(|| self.hash_out_of_line(key))
-    }
-
-    /// The fast hash of `key`, if that takes few enough instructions to be worth inlining.
-    #[inline(always)]
-    pub(crate) fn hash_short(&self, key: &[u8]) -> Option<Hash> {
-        if key.len() > 16 {
-            return None;
-        }
-        Some(Hash(rapidhash_v3_inline::<true, true, false>(key, &self.secrets)))
-    }
-
-    /// The two numbers that the fast hash of a short key depends on.
-    #[cfg(not(loom))]
-    pub(crate) fn short_secrets(&self) -> [u64; 2] {
-        [self.secrets.secrets[1], self.secrets.seed]
+        Hash(match self.kind {
+            HashKind::Fast => rapidhash_v3_inline::<true, true, false>(key, &self.secrets),
+            HashKind::Sip => self.sip(key),
+        })
     }
 
     #[inline(never)]
-    fn hash_out_of_line(&self, key: &[u8]) -> Hash {
-        Hash(match self.kind {
-            HashKind::Fast => rapidhash_v3_inline::<true, true, false>(key, &self.secrets),
-            HashKind::Sip => SipHasher13::new_with_keys(self.seed[0], self.seed[1]).hash(key),
-        })
+    fn sip(&self, key: &[u8]) -> u64 {
+        SipHasher13::new_with_keys(self.seed[0], self.seed[1]).hash(key)
     }
 }

@@ -3,6 +3,7 @@
 //! This crate does no I/O. It is internal to Nibble and has no stable API.
 
 pub mod bytes;
+mod clock;
 pub mod commit;
 pub mod error;
 pub mod hash;
@@ -24,11 +25,11 @@ pub mod channel;
 #[cfg(not(loom))]
 pub mod image;
 #[cfg(not(loom))]
+pub mod read;
+#[cfg(not(loom))]
 pub mod recency;
 #[cfg(not(loom))]
 pub mod shape;
-#[cfg(not(loom))]
-pub mod shortcut;
 #[cfg(not(loom))]
 pub mod stages;
 #[cfg(not(loom))]

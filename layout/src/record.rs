@@ -9,9 +9,9 @@
 //! change, so a compactor can walk a segment without locks. An update in place that shrinks the
 //! value sets `SLACK` and notes the unused length at the end of the room.
 
-use crate::Offset;
-use crate::bytes::{SharedBytes, Windows};
+use crate::bytes::SharedBytes;
 use crate::limits::MAX_VALUE_LEN;
+use crate::{Offset, clock};
 
 const LONG: u8 = 1;
 const SLACK: u8 = 2;
@@ -25,8 +25,8 @@ pub const ALIGNED_FROM: usize = 4096;
 /// The alignment of large values.
 pub const VALUE_ALIGN: usize = 64;
 
-/// No less than the size of a short record with no flags.
-pub const MAX_PLAIN: usize = 8 + 256 + ALIGNED_FROM;
+/// No less than what reading a record with a short header can reach.
+pub const MAX_SHORT: usize = 32 + 256 + ALIGNED_FROM;
 
 /// When a key expires, in milliseconds of the wall clock since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,10 +49,16 @@ impl Expiry {
         Self(Self::now().0.saturating_add(millis).min(Self::NEVER.0 - 1))
     }
 
-    /// Whether the moment has come. The clock is read only for keys that expire.
+    /// Whether the moment has come. The precise clock is read only in a key's last two seconds.
     #[inline(always)]
     pub fn has_passed(self) -> bool {
-        self != Self::NEVER && self <= Self::now()
+        self != Self::NEVER && self.0 <= clock::upper_bound() && self.has_passed_precisely()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn has_passed_precisely(self) -> bool {
+        self <= Self::now()
     }
 }
 
@@ -186,6 +192,26 @@ impl Header {
     }
 }
 
+/// What a read needs of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Contents {
+    /// Where the value starts.
+    pub value: Offset,
+    /// Its length.
+    pub len: usize,
+    /// The expiry and flags.
+    pub meta: Meta,
+}
+
+/// The unused length that is noted in a room which ends at `end`.
+#[inline(always)]
+fn slack_before(log: SharedBytes, end: Offset) -> Option<usize> {
+    match log.byte(Offset(end.0.wrapping_sub(1)))? {
+        255 => Some(log.word(Offset(end.0.wrapping_sub(8)))? as u32 as usize),
+        slack => Some(slack.into()),
+    }
+}
+
 /// A record at its place in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
@@ -210,35 +236,42 @@ impl Record {
         (key_len == key.len() && log.equals(key_at, key)).then_some(record)
     }
 
-    /// Replaces the contents of `out` with the value at `at`, if the record there is for `key`, is
-    /// short, and has no flags.
+    /// The contents of the record, whatever its kind.
     #[inline(always)]
-    pub fn copy_plain(log: Windows<MAX_PLAIN>, at: Offset, key: &[u8], out: &mut Vec<u8>) -> bool {
-        let Some(record) = log.at(at).filter(|_| key.len() < 256) else {
-            return false;
-        };
-        let header = record.word(Offset(0)).map_or(0, |word| word as usize & 0xff_ffff);
-        let value = Offset(3) + key.len();
-        // Values are often as long as the last one. Then the branch predictor supplies the length,
-        // and the copy need not wait for the header to arrive.
-        let as_before =
-            if out.len() < ALIGNED_FROM { key.len() << 16 | out.len() << 4 } else { usize::MAX };
-        if header == as_before {
-            return record.equals(Offset(3), key) && record.copy_to(value, out).is_some();
-        }
-        out.clear();
-        record.prefetch(Offset(64));
-        header & 0xff_000f == key.len() << 16
-            && record.equals(Offset(3), key)
-            && record.append_to(value, header >> 4 & 4095, out).is_some()
+    pub fn contents(self, log: SharedBytes) -> Option<Contents> {
+        let (value, len) = self.value(log)?;
+        Some(Contents { value, len, meta: self.meta(log)? })
     }
 
-    /// Place and length of the value within `record`, if that is short, has no flags, and holds `key`.
+    /// The contents of the record that `window` starts with, if that has a short header and holds
+    /// `key`. The window has [`MAX_SHORT`] bytes, so the compiler can drop each bounds check.
     #[inline(always)]
-    pub fn plain_value(record: SharedBytes, key: &[u8]) -> Option<(Offset, usize)> {
-        let header = record.word(Offset(0))? as usize;
-        (header & 0xff_000f == key.len() << 16 && record.equals(Offset(3), key))
-            .then(|| (Offset(3) + key.len(), header >> 4 & 4095))
+    pub fn short_contents(window: SharedBytes, key: &[u8]) -> Option<Contents> {
+        let header = window.word(Offset(0))? as u32;
+        let (flags, room) = (header as u8, (header >> 4 & 4095) as usize);
+        if key.len() > 255
+            || header & (255 << 16 | u32::from(LONG)) != (key.len() as u32) << 16
+            || !window.equals(Offset(3), key)
+        {
+            return None;
+        }
+        // The caller's length is at hand before the header arrives.
+        let mut contents = Contents { value: Offset(3) + key.len(), len: room, meta: Meta::NONE };
+        if flags & (EXPIRES | FLAGGED | SLACK) == 0 {
+            return Some(contents);
+        }
+        if flags & EXPIRES != 0 {
+            contents.meta.expiry = Expiry(window.word(contents.value)?);
+            contents.value = contents.value + 8;
+        }
+        if flags & FLAGGED != 0 {
+            contents.meta.flags = window.word(contents.value)? as u32;
+            contents.value = contents.value + 4;
+        }
+        if flags & SLACK != 0 {
+            contents.len = room.checked_sub(slack_before(window, contents.value + room)?)?;
+        }
+        Some(contents)
     }
 
     /// The place of the value, if the record at `at` is short, has no flags, and holds `key` and
@@ -246,7 +279,7 @@ impl Record {
     #[inline(always)]
     pub fn plain_room(log: SharedBytes, at: Offset, key: &[u8], len: usize) -> Option<Offset> {
         let record =
-            log.windows::<MAX_PLAIN>().at(at).filter(|_| key.len() < 256 && len < ALIGNED_FROM)?;
+            log.windows::<MAX_SHORT>().at(at).filter(|_| key.len() < 256 && len < ALIGNED_FROM)?;
         let header = record.word(Offset(0))? as usize & 0xff_ffff;
         (header == key.len() << 16 | len << 4 && record.equals(Offset(3), key))
             .then(|| at + 3 + key.len())
@@ -344,14 +377,8 @@ impl Record {
     /// How much of the room is unused.
     #[inline(always)]
     pub fn slack(self, log: SharedBytes) -> Option<usize> {
-        if !self.header.has(SLACK) {
-            return Some(0);
-        }
-        let end = (self.room().0 + self.room().1).0;
-        match log.byte(Offset(end.wrapping_sub(1)))? {
-            255 => Some(log.word(Offset(end.wrapping_sub(8)))? as u32 as usize),
-            slack => Some(slack.into()),
-        }
+        let (room, len) = self.room();
+        if self.header.has(SLACK) { slack_before(log, room + len) } else { Some(0) }
     }
 
     /// Place and length of the value, wherever it lies.

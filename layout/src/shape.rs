@@ -16,6 +16,8 @@ const MAGIC: u64 = u64::from_le_bytes(*b"NIBBLEIX");
 
 /// Where the word lies that is odd while keys may be on the disk alone. It rises with each change.
 pub const COLD_AT: usize = 128;
+/// Where the word lies that gives the typical size of a record, or 0. It only guides prefetching.
+pub const TYPICAL_RECORD_AT: usize = 192;
 /// Where the directory starts.
 pub const DIRECTORY_AT: usize = 4096;
 

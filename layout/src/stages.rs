@@ -3,71 +3,90 @@
 //!
 //! On a large store most of these misses need a page walk too. CPUs drop prefetches that do, when
 //! many come at once, and overlap walks only within a few hundred instructions. So addresses are
-//! worked out first, and then fetched with plain loads, in a loop that does nothing else.
+//! worked out first, and then loaded in a loop that does nothing else. Only the first line of a
+//! record is loaded in that way. The rest is prefetched while the caller acts on earlier keys.
 
 use crate::Offset;
 use crate::hash::Hash;
 use crate::image::Image;
 use crate::index::Sighting;
-use crate::record::Record;
 
 /// How many keys go through the stages together. A burst must be long to hide its slowest miss.
 pub const GROUP: usize = 128;
 
+/// How many keys ahead of the caller whole records are prefetched.
+const AHEAD: usize = 8;
+/// Stands for a key with no entry. Prefetching it would cost a page walk.
+const NOWHERE: Offset = Offset(u64::MAX);
+
 /// The keys of a group whose memory has been fetched.
 pub struct Staged<'a> {
+    image: &'a Image,
     /// Where the home of each key was.
-    pub sightings: [Sighting<'a>; GROUP],
-    /// How far into each record to fetch, judging by one of the last group.
-    reach: u8,
+    sightings: [Sighting<'a>; GROUP],
+    /// Where each key's record seemed to be, or `NOWHERE`.
+    records: [Offset; GROUP + AHEAD],
 }
 
 impl<'a> Staged<'a> {
     /// Room for one group.
     #[inline]
     pub fn new(image: &'a Image) -> Self {
-        Self { sightings: [image.index().sight(Hash(0)); GROUP], reach: 127 }
+        let sightings = [image.index().sight(Hash(0)); GROUP];
+        Self { image, sightings, records: [NOWHERE; GROUP + AHEAD] }
+    }
+
+    /// Where the home of the `nth` key was. The caller is about to act on that key, so this also
+    /// prefetches the whole record of a later one.
+    #[inline(always)]
+    pub fn sighting(&self, nth: usize) -> Sighting<'a> {
+        self.prefetch_rest(self.records[nth + AHEAD]);
+        self.sightings[nth]
+    }
+
+    #[inline(always)]
+    fn prefetch_rest(&self, record: Offset) {
+        if record != NOWHERE {
+            self.image.log().prefetch_rest(record, self.image.typical_record());
+        }
     }
 
     /// Takes the first [`GROUP`] keys through the stages.
     #[inline(always)]
-    pub fn fetch<'k>(&mut self, image: &'a Image, keys: impl Iterator<Item = &'k [u8]>) {
-        self.fetch_hashes(
-            image,
-            keys.map(
-                #[inline(always)]
-                |key| image.hash(key),
-            ),
-        );
+    pub fn fetch<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        let image = self.image;
+        self.fetch_hashes(keys.map(
+            #[inline(always)]
+            |key| image.hash(key),
+        ));
     }
 
-    /// The same, for keys whose hashes are known.
+    /// Like [`Staged::fetch`], for keys whose hashes are known.
     #[inline(always)]
-    pub fn fetch_hashes(&mut self, image: &'a Image, hashes: impl Iterator<Item = Hash>) {
-        let (index, mut len) = (*image.index(), 0);
+    pub fn fetch_hashes(&mut self, hashes: impl Iterator<Item = Hash>) {
+        let (index, mut len) = (*self.image.index(), 0);
         for (sighting, hash) in self.sightings.iter_mut().zip(hashes) {
             *sighting = index.sight(hash);
             len += 1;
         }
-        self.fetch_hashed(image, len);
+        self.fetch_hashed(len);
     }
 
-    fn fetch_hashed(&mut self, image: &Image, len: usize) {
+    fn fetch_hashed(&mut self, len: usize) {
+        let image = self.image;
         let (index, sightings) = (image.index(), &self.sightings[..len]);
         sightings.iter().for_each(|sighting| sighting.bucket().touch());
 
-        let (mut records, mut found, mut away, mut missing) =
-            ([Offset(0); GROUP], 0, [0u8; GROUP], 0);
+        let (records, mut away, mut missing) = (&mut self.records, [0u8; GROUP], 0);
         for (nth, sighting) in sightings.iter().enumerate() {
             // With no branch, since about one key in ten is away and none can be predicted.
             let (at, is_there) = sighting.guess(index);
-            (records[found % GROUP], away[missing % GROUP]) = (at, nth as u8);
-            found += usize::from(is_there);
+            (records[nth], away[missing % GROUP]) = (at, nth as u8);
             missing += usize::from(!is_there);
         }
 
-        let homes =
-            away[..missing].iter().map(|&nth| index.peek(sightings[usize::from(nth)].hash()));
+        let away = away[..missing].iter().map(|&nth| usize::from(nth));
+        let homes = away.clone().map(|nth| index.peek(sightings[nth].hash()));
         if let Some(home) = homes.clone().next() {
             let mut buckets = [home.next_bucket(); GROUP];
             buckets
@@ -76,17 +95,16 @@ impl<'a> Staged<'a> {
                 .for_each(|(bucket, home)| *bucket = home.next_bucket());
             buckets[..missing].iter().for_each(|bucket| bucket.touch());
         }
-        for at in homes.filter_map(|home| home.first_away()) {
-            (records[found % GROUP], found) = (at, found + 1);
+        for (nth, home) in away.zip(homes) {
+            records[nth] = home.first_away().unwrap_or(NOWHERE);
         }
+        records[len..len + AHEAD].fill(NOWHERE);
 
-        let (log, recency, records) = (image.log(), image.recency(), &records[..found]);
-        records.iter().for_each(|&at| log.touch(at, self.reach));
+        let (log, recency, records) = (image.log(), image.recency(), &records[..len]);
+        records.iter().for_each(|&at| _ = log.byte(at));
         if recency.is_kept() {
             records.iter().for_each(|&at| _ = recency.is_marked(at));
         }
-        if let Some(record) = records.first().and_then(|&at| Record::read(log, at)) {
-            self.reach = (record.header.size() - 1).min(127) as u8;
-        }
+        self.records[..AHEAD].iter().for_each(|&at| self.prefetch_rest(at));
     }
 }

@@ -72,7 +72,8 @@ impl Pools {
         assert_eq!(first.len() + second.len(), len);
         let end = record.at + self.geometry.span(record.header.size());
         // The check reads the record back, and so waits for lines that its stores have missed.
-        self.log.prefetch_record(end + 1024);
+        self.log.prefetch(end + 1024);
+        self.log.prefetch_rest(end + 1024, 128);
         // SAFETY: as the caller says. The commit fences, and it comes before the key's unlock.
         let room = unsafe {
             record.write_front(self.log, key);

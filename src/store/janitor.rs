@@ -15,10 +15,15 @@ const STRAY_PERIOD: u32 = 10;
 pub(super) fn run(engine: &Engine) {
     let (logs, budget) = (&engine.logs, &engine.logs.budget);
     let (mut last_second, mut seconds, mut last_writes) = (Instant::now(), 0, 0);
+    let mut sampled_payload = 0;
     let is_open = || !engine.closed.load(Relaxed);
     let trim_index = || engine.shrink_index(true) || engine.drop_stranded();
     while is_open() {
         engine.tend_index(|| is_open() && !budget.compactors_are_spent());
+        let payload = engine.total(Count::Payload);
+        if std::mem::replace(&mut sampled_payload, payload) != payload {
+            engine.sample_record_sizes();
+        }
 
         logs.budgets().for_each(Budget::settle);
         let round = budget.round();

@@ -23,6 +23,7 @@ mod pinned;
 mod plan;
 #[cfg(test)]
 mod power_loss;
+mod record_sizes;
 mod recovery;
 mod relief;
 mod run;

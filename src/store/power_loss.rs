@@ -6,7 +6,7 @@
 use super::{Account, Caller, Key, Progress, Scope, Session, Splice, Stall};
 use crate::pool::simulation::{Files, OMIT, Remains, SITES, Simulation, site_name};
 use crate::{ErrorKind, Options, Pipeline, Store, Ttl};
-use nibble_layout::image::Found;
+use nibble_layout::read::Found;
 use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::wire::request::{Code, Request};
 use nibble_numa::SocketId;

@@ -74,10 +74,10 @@ impl Engine {
         while batch.done < requests.len() && !sink.is_full() {
             let mut pinned = self.pin(batch, progress);
             let group = batch.done..requests.len().min(batch.done + GROUP);
-            staged.fetch(image, requests[group.clone()].iter().map(|request| request.key));
+            staged.fetch(requests[group.clone()].iter().map(|request| request.key));
             let mut stale = false;
             while batch.done < group.end && !sink.is_full() {
-                let mut sighting = staged.sightings[(batch.done - group.start) % GROUP];
+                let mut sighting = staged.sighting(batch.done - group.start);
                 if stale {
                     sighting = image.index().sight(sighting.hash());
                 }

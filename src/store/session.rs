@@ -15,9 +15,10 @@ use super::stall::Stall;
 use super::transaction::{Outcome, Scope, Transaction};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::hash::Hash;
-use nibble_layout::image::{Found, Hit};
 use nibble_layout::limits;
+use nibble_layout::read::Found;
 use nibble_layout::stages::Staged;
+use nibble_layout::target::{Framed, Hit};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -80,20 +81,22 @@ impl<'a> Session<'a> {
     pub fn stage<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
         let engine = self.pause();
         self.pinned = Some(engine.pin_for(None, &mut self.caller.progress));
-        self.staged.fetch(engine.image(), keys);
+        self.staged.fetch(keys);
         self.is_fresh = true;
     }
 
-    /// Tries to read a staged key without its lock, as [`nibble_layout::image::Image::append_value`].
+    /// Tries to append the value of a staged key to `out` without its lock, after what `front` adds.
+    /// `front` may decline the value. Unless this is a hit, the caller must truncate `out`.
     #[inline(always)]
     pub fn try_read(
         &mut self,
         (nth, key): (usize, &[u8]),
         out: &mut Vec<u8>,
-        front: impl FnOnce(Hit, &mut Vec<u8>) -> bool,
+        front: impl FnMut(Hit, &mut Vec<u8>) -> bool,
     ) -> Found {
-        let found =
-            self.engine.image().append_value((self.staged.sightings[nth].hash(), key), out, front);
+        let mut reply = Framed::new(out, front);
+        let found = self.engine.image().read_sighted(key, self.staged.sighting(nth), &mut reply);
+        let found = if reply.is_declined() { Found::Busy } else { found };
         if found != Found::Busy && self.awaits_disk() {
             // The command had waited for this key.
             self.caller.progress.finish(false);
@@ -104,7 +107,7 @@ impl<'a> Session<'a> {
     /// Tries the shortest way to put a staged key, with no expiry and no flags.
     #[inline(always)]
     pub fn try_overwrite(&mut self, (nth, key): (usize, &[u8]), value: &[u8]) -> bool {
-        let (progress, sighting) = (&mut self.caller.progress, &self.staged.sightings[nth]);
+        let (progress, sighting) = (&mut self.caller.progress, &self.staged.sighting(nth));
         let pinned =
             self.pinned.as_ref().filter(|pinned| self.is_fresh && pinned.pending.is_none());
         let done = progress.denial.is_none()
@@ -125,7 +128,7 @@ impl<'a> Session<'a> {
     ) -> Result<T, Halt> {
         let (engine, logs) = (self.engine, &self.engine.logs);
         let hash =
-            nth.map_or_else(|| engine.image().hash(key), |nth| self.staged.sightings[nth].hash());
+            nth.map_or_else(|| engine.image().hash(key), |nth| self.staged.sighting(nth).hash());
         loop {
             let (refusal, progress) = (self.refusal(key), &mut self.caller.progress);
             let pinned = self.pinned.get_or_insert_with(|| engine.pin_for(None, progress));

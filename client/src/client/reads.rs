@@ -3,13 +3,14 @@
 use super::Client;
 use crate::attachment::Attachment;
 use nibble_layout::error::{Error, Result};
-use nibble_layout::image::Found;
 use nibble_layout::pipeline::Pipeline;
+use nibble_layout::read::Found;
 use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::stages::{GROUP, Staged};
+use nibble_layout::target::{Presence, Slice, WithMeta};
 use nibble_layout::wire::reply::{Reply, Ttl};
 use nibble_layout::wire::request::{Code, Request};
-use nibble_layout::{limits, shortcut, tally};
+use nibble_layout::{limits, tally};
 use std::mem::MaybeUninit;
 use std::time::Instant;
 
@@ -45,27 +46,24 @@ impl Client {
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let mut value = Vec::new();
-        Ok(self.read(key.as_ref(), &mut value)?.then_some(value))
+        Ok(self.get_into(key, &mut value)?.then_some(value))
     }
 
     /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
     #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
-        let key = key.as_ref();
-        if self.session.attachment().read_short(key, value) {
-            return Ok(true);
-        }
-        shortcut::make_room(value);
-        self.read(key, value)
+        let (daemon, key) = (self.session.attachment(), key.as_ref());
+        if daemon.read_first(key, value) { Ok(true) } else { self.search(key, value) }
     }
 
+    /// The rest of a read whose first try gave no hit.
     #[inline(never)]
-    fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
-        let daemon = self.session.attachment();
-        match daemon.image() {
-            Some(image) => {
-                tally::add(&daemon.counts().reads, 1);
-                self.settle(image.read(key, value), daemon, key, value)
+    fn search(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
+        match self.session.attachment().search(key, value) {
+            Some(true) => Ok(true),
+            Some(false) => {
+                value.clear();
+                Ok(false)
             }
             None => self.read_over_ring(key, value),
         }
@@ -90,9 +88,10 @@ impl Client {
             };
             let staged = staged.get_or_insert_with(|| Staged::new(image));
             tally::add(&daemon.counts().reads, group.len() as u64);
-            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            staged.fetch(group.iter().map(AsRef::as_ref));
             let mut has_fetched = false;
-            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+            for (nth, key) in (first..).zip(group) {
+                let sighting = staged.sighting(nth - first);
                 let mut found = image.read_sighted(key.as_ref(), sighting, &mut value);
                 if found == Found::Busy && !std::mem::replace(&mut has_fetched, true) {
                     self.fetch(&group[nth - first..]).map_err(|error| error.after(nth))?;
@@ -115,7 +114,7 @@ impl Client {
         let Some(image) = self.session.attachment().image() else { return Ok(()) };
         let mut pipeline = Pipeline::new();
         keys.iter()
-            .filter(|key| image.contains(key.as_ref()) == Found::Busy)
+            .filter(|key| image.read(key.as_ref(), &mut Presence) == Found::Busy)
             .for_each(|key| _ = pipeline.contains(key));
         if pipeline.len() > 1 { self.run(&pipeline).map(drop) } else { Ok(()) }
     }
@@ -139,15 +138,22 @@ impl Client {
         key: &[u8],
         buffer: &mut [MaybeUninit<u8>],
     ) -> Option<Option<usize>> {
-        let daemon = self.session.attachment();
-        let (found, len) =
-            daemon.image().filter(|_| key.len() <= limits::MAX_KEY_LEN)?.read_to_slice(key, buffer);
-        (found != Found::Busy && daemon.status().is_alive())
-            .then(|| tally::add(&daemon.counts().reads, 1))?;
-        if found == Found::Miss {
-            tally::add(&daemon.counts().misses, 1);
+        let mut slice = Slice { buffer, len: 0 };
+        match self.session.attachment().read_first(key, &mut slice) {
+            true => Some(Some(slice.len)),
+            false => self.search_into_slice(key, slice.buffer),
         }
-        Some((found == Found::Hit).then_some(len))
+    }
+
+    #[inline(never)]
+    fn search_into_slice(
+        &self,
+        key: &[u8],
+        buffer: &mut [MaybeUninit<u8>],
+    ) -> Option<Option<usize>> {
+        let mut slice = Slice { buffer, len: 0 };
+        let is_hit = self.session.attachment().search(key, &mut slice)?;
+        Some(is_hit.then_some(slice.len))
     }
 
     #[cold]
@@ -161,11 +167,12 @@ impl Client {
     #[doc(hidden)]
     pub fn get_with_meta(&self, key: &[u8], value: &mut Vec<u8>) -> Result<Option<Meta>> {
         let daemon = self.session.attachment();
-        let direct = daemon.image().map(|image| image.inspect(key, value));
-        if let Some((Found::Hit | Found::Miss, record)) =
+        let mut out = WithMeta { value, meta: Meta::NONE };
+        let direct = daemon.image().map(|image| image.read(key, &mut out));
+        if let Some(found @ (Found::Hit | Found::Miss)) =
             direct.filter(|_| daemon.status().is_alive())
         {
-            return Ok(record.map(|hit| hit.meta));
+            return Ok((found == Found::Hit).then_some(out.meta));
         }
         // These are five requests, so they count only if expiry and flags stay the same.
         let ttl = |reply: Result<Reply>| {
@@ -206,10 +213,10 @@ impl Client {
     #[doc(hidden)]
     pub fn try_contains(&self, key: &[u8]) -> Option<bool> {
         let daemon = self.session.attachment();
-        let found = daemon.image().filter(|_| key.len() <= limits::MAX_KEY_LEN)?.contains(key);
-        (found != Found::Busy && daemon.status().is_alive())
-            .then(|| tally::add(&daemon.counts().reads, 1))?;
-        tally::add(&daemon.counts().misses, u64::from(found == Found::Miss));
-        Some(found == Found::Hit)
+        if daemon.read_first(key, &mut Presence) {
+            Some(true)
+        } else {
+            daemon.search(key, &mut Presence)
+        }
     }
 }

@@ -11,7 +11,7 @@ pub const SLOTS: usize = 8;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Word(u64);
 
-pub(crate) const LOCKED: u64 = 1;
+const LOCKED: u64 = 1;
 
 impl Word {
     const AWAY: u64 = ((1 << CLASSES) - 1) << 1;
@@ -60,14 +60,6 @@ pub struct Bucket {
 
 #[cfg(not(loom))]
 const _: () = assert!(size_of::<Bucket>() == 64);
-
-/// Where the word lies, and the low and the high parts of the places.
-#[cfg(all(target_arch = "x86_64", not(loom)))]
-pub(crate) const PARTS_AT: [usize; 3] = {
-    use std::mem::offset_of;
-    assert!(offset_of!(Bucket, tags) == 0);
-    [offset_of!(Bucket, word), offset_of!(Bucket, low), offset_of!(Bucket, high)]
-};
 
 impl Bucket {
     /// Asks for the bucket's cache line.

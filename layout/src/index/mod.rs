@@ -24,13 +24,6 @@ pub use partition::{MAX_ROWS, Order, Partition};
 pub use probe::{Probe, Search, Sighting};
 pub use rebuild::Frozen;
 
-/// Where the parts of a bucket and of a partition's word lie, for the read that is in assembly.
-#[cfg(all(target_arch = "x86_64", not(loom)))]
-pub(crate) mod layout {
-    pub(crate) use super::bucket::{LOCKED, PARTS_AT};
-    pub(crate) use super::partition::REWRITING;
-}
-
 use crate::hash::Hash;
 use partition::State;
 use tags::Tag;
@@ -85,12 +78,6 @@ impl<'a> Index<'a> {
     /// The state of each partition.
     pub fn directory(&self) -> &'a [Partition] {
         self.directory
-    }
-
-    /// The first bucket of each partition, and the bytes from one row to the next.
-    pub fn columns(&self) -> (Vec<&'a Bucket>, usize) {
-        let first = |id| self.column(id / self.grid.columns, PartitionId(id), 1).bucket(0);
-        ((0..self.directory.len()).map(first).collect(), self.grid.columns * size_of::<Bucket>())
     }
 
     /// The partition that holds `hash`.

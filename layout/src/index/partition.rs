@@ -17,7 +17,7 @@ pub const MAX_ROWS: usize = (1 << 28) - 1;
 pub(super) struct State(u64);
 
 const FROZEN: u64 = 1 << 28;
-pub(crate) const REWRITING: u64 = 1 << 29;
+const REWRITING: u64 = 1 << 29;
 const COUNT: u64 = 1 << 30;
 
 impl State {

@@ -130,14 +130,13 @@ impl<'a> Probe<'a> {
         changed
     }
 
-    /// Where the first entry that may be the key's points, or beyond any log if there is none.
-    /// `shift` is that of the index's grid.
+    /// Where the first entry that may be the key's points.
     #[inline(always)]
-    pub fn first(&self, index: &Index<'_>, shift: u32) -> Offset {
+    pub fn first(&self, index: &Index<'_>) -> Option<Offset> {
         let Sighting { bucket, hash, .. } = self.sighting;
         match bucket.matching(Tag::of(hash)).next() {
-            Some(slot) => Offset(bucket.place(slot) << shift),
-            None => first_away(index, hash).unwrap_or(Offset(u64::MAX)),
+            Some(slot) => Some(Offset(bucket.place(slot) << index.grid.shift)),
+            None => first_away(index, hash),
         }
     }
 
@@ -159,7 +158,13 @@ pub struct Search<'a> {
     pub(super) home: Home<'a>,
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    /// The versions that it has taken.
+    #[inline(always)]
+    pub fn probe(&self) -> &Probe<'a> {
+        &self.probe
+    }
+
     /// Offers `accept` each entry that may be the key's, until it takes one.
     #[inline(always)]
     pub fn find<T>(&self, accept: impl FnMut(Offset) -> Option<T>) -> Option<T> {

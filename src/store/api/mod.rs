@@ -9,7 +9,6 @@ use super::{Batch, Bequest, Engine, Halt, Options, Progress, Sink};
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::pipeline::Pipeline;
-use nibble_layout::shortcut::Shortcut;
 use nibble_layout::stats::Stats;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{Answer, Reply, Ttl};
@@ -28,7 +27,6 @@ const GROUP: usize = 512;
 /// not fit. The child of a `fork` must neither use nor drop its parent's store.
 pub struct Store {
     pub(crate) engine: Arc<Engine>,
-    shortcut: Option<Shortcut<'static>>,
     /// Whether a write in place is all that there is to do: no pool to flush, no commit to await.
     overwrites: bool,
     _crew: Crew,
@@ -60,10 +58,8 @@ impl Store {
         mut bequest: Option<Bequest<'_>>,
     ) -> Result<Self> {
         let (engine, crew) = Engine::open(options, topology, &mut bequest)?;
-        // SAFETY: the store keeps the engine, and so its memory.
-        let shortcut = unsafe { engine.image().shortcuts().next() };
         let overwrites = engine.logs.memory.pools().is_none() && !engine.is_sync();
-        let store = Self { engine, shortcut, overwrites, _crew: crew };
+        let store = Self { engine, overwrites, _crew: crew };
         bequest.map_or(Ok(()), |bequest| bequest.copy_into(&store, &options.meter()))?;
         Ok(store)
     }
@@ -107,7 +103,7 @@ impl Store {
             let (image, guard) = (logs.memory.image(), logs.epochs.pin_briefly());
             let sighting = image.index().sight(image.hash(key));
             // All its lines then miss together, and before the lock is taken.
-            image.log().prefetch_record(sighting.guess(image.index()).0);
+            image.prefetch_record(sighting.guess(image.index()).0);
             if overwrite(logs, &guard, &sighting, (key, value)) {
                 return Ok(());
             }

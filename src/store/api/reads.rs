@@ -3,9 +3,9 @@
 use super::Store;
 use crate::store::Progress;
 use nibble_layout::error::Result;
-use nibble_layout::image::Found;
-use nibble_layout::shortcut;
+use nibble_layout::read::Found;
 use nibble_layout::stages::{self, Staged};
+use nibble_layout::target::Presence;
 use nibble_layout::wire::request::{Code, Request};
 
 impl Store {
@@ -40,18 +40,19 @@ impl Store {
     /// Replaces the contents of `value` with the value of `key`, or with nothing if it is absent.
     #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<bool> {
-        if let Some(shortcut) = &self.shortcut
-            && shortcut.read(key.as_ref(), value)
-        {
-            return Ok(true);
-        }
-        shortcut::make_room(value);
-        self.read(key.as_ref(), value)
+        let (image, key) = (self.engine.image(), key.as_ref());
+        if image.read_first(key, value) { Ok(true) } else { self.search(key, value) }
+    }
+
+    /// The rest of a read whose first try gave no hit.
+    #[inline(never)]
+    fn search(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
+        self.settle(self.engine.image().search(key, value), key, value)
     }
 
     #[inline(never)]
     pub(super) fn read(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
-        self.settle(self.engine.image().read(key, value), key, value)
+        self.get_into(key, value)
     }
 
     /// Calls `visit` with the position and value of each key, in order. It overlaps their cache
@@ -64,9 +65,10 @@ impl Store {
         let image = self.engine.image();
         let (mut value, mut staged) = (Vec::new(), Staged::new(image));
         for (first, group) in (0..).step_by(stages::GROUP).zip(keys.chunks(stages::GROUP)) {
-            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            staged.fetch(group.iter().map(AsRef::as_ref));
             let mut has_fetched = false;
-            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+            for (nth, key) in (first..).zip(group) {
+                let sighting = staged.sighting(nth - first);
                 let mut found = image.read_sighted(key.as_ref(), sighting, &mut value);
                 if found == Found::Busy
                     && !std::mem::replace(&mut has_fetched, true)
@@ -95,48 +97,9 @@ impl Store {
     /// Whether `key` is there.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         nibble_layout::limits::check(key.as_ref().len(), 0)?;
-        match self.engine.image().contains(key.as_ref()) {
+        match self.engine.image().read(key.as_ref(), &mut Presence) {
             Found::Busy => self.call(Request::new(Code::Contains, key.as_ref()))?.flag(),
             found => Ok(found == Found::Hit),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::{Options, Store};
-
-    /// The shortcut repeats the hash and the layout, and a mismatch would only make it decline.
-    #[test]
-    fn the_shortcut_answers_just_for_short_plain_records_at_home() {
-        for machine in ["numa:1 pu:1", "numa:3 pu:1"] {
-            let tuning = format!("topology={machine}").parse().unwrap();
-            let store = Store::open(Options::new().memory(64 << 20).tuning(tuning)).unwrap();
-            // SAFETY: they are dropped before the store.
-            let shortcuts = Vec::from_iter(unsafe { store.engine.image().shortcuts() });
-            let pair = |nth: usize| {
-                let bytes = |len: usize| {
-                    Vec::from_iter((0..len).map(|at| ((nth >> (at % 2 * 8)) + at / 2) as u8))
-                };
-                (bytes(6 + nth % 13), bytes(nth % 131))
-            };
-            store.put_many((0..20_000).map(pair)).unwrap();
-            let (image, _still) = (store.engine.image(), store.engine.stand_still());
-            let mut answered = 0;
-            let cases = |shortcut| (0..20_000).map(move |nth| (shortcut, pair(nth)));
-            for (shortcut, (mut key, value)) in shortcuts.iter().flat_map(cases) {
-                let (first, mut found) =
-                    (image.index().peek(image.hash(&key)).first(), Vec::with_capacity(128));
-                let is_first = first.is_some()
-                    && first == image.inspect(&key, &mut Vec::new()).1.map(|hit| hit.at);
-                let is_short = (8..=16).contains(&key.len()) && value.len() <= 128;
-                assert_eq!(shortcut.read(&key, &mut found), is_first && is_short);
-                assert!(found == value || !(is_first && is_short));
-                answered += usize::from(is_first && is_short);
-                *key.last_mut().unwrap() ^= 0x80;
-                assert!(!shortcut.read(&key, &mut found));
-            }
-            assert!(answered >= 10_000 * shortcuts.len());
         }
     }
 }

@@ -54,11 +54,12 @@ impl Store {
         let image = self.engine.image();
         let (mut value, mut staged) = (None, Staged::new(image));
         for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
-            staged.fetch(image, group.iter().map(AsRef::as_ref));
+            staged.fetch(group.iter().map(AsRef::as_ref));
             if self.engine.is_partial() {
                 self.fetch(group);
             }
-            for ((nth, key), &sighting) in (first..).zip(group).zip(&staged.sightings) {
+            for (nth, key) in (first..).zip(group) {
+                let sighting = staged.sighting(nth - first);
                 self.update_sighted(key.as_ref(), sighting, &mut value, |value| change(nth, value))
                     .map_err(|error| error.after(nth))?;
             }
@@ -76,14 +77,14 @@ impl Store {
         mut change: impl FnMut(&mut Option<Vec<u8>>) -> T,
     ) -> Result<T> {
         let logs = &*self.engine.logs;
+        let (image, probe) = (logs.memory.image(), sighting.probe());
         if self.overwrites
-            && let Some(found) =
-                logs.memory.image().try_read(key, sighting, value.get_or_insert_default())
+            && let Some(at) = image.read_entry::<true>(key, &probe, value.get_or_insert_default())
         {
             let result = change(value);
             if value.as_ref().is_some_and(|value| {
-                overwrite_found(logs, &logs.epochs.pin_briefly(), &found, (key, value))
-            }) || self.write_if_unchanged(key, &found.1, value)?
+                overwrite_found(logs, &logs.epochs.pin_briefly(), (at, &probe), (key, value))
+            }) || self.write_if_unchanged(key, &probe, value)?
             {
                 return Ok(result);
             }

@@ -100,7 +100,7 @@ impl<'a> Loader<'a> {
         if count > 2 {
             let _guard = logs.epochs.pin();
             Staged::new(engine.image())
-                .fetch_hashes(engine.image(), (0..count).map(|at| nth(at).0));
+                .fetch_hashes((0..count).map(|at| nth(at).0));
             (0..count).for_each(|at| durable.tier.prefetch(nth(at).0));
         }
         let placed = progress.block_on(|progress| {

@@ -58,7 +58,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     ) -> Result<T, Stall> {
         let log = logs.memory.image().log();
         let accept = |at| {
-            log.prefetch_record(at);
+            logs.memory.image().prefetch_record(at);
             Record::with_key(log, at, key)
         };
         Self::with_record(logs, pinned, hash, accept, |entry| {

@@ -33,14 +33,14 @@ pub fn overwrite(
 pub fn overwrite_found(
     logs: &Logs,
     guard: &Guard<'_, Counters>,
-    (at, probe): &(Offset, Probe<'_>),
+    (at, probe): (Offset, &Probe<'_>),
     pair: (&[u8], &[u8]),
 ) -> bool {
     admits(logs, pair.1)
         && probe.change_if_holds(
             #[inline(always)]
             // SAFETY: the home is locked, and is as it was when it had an entry for `at`.
-            |order| unsafe { write(logs, guard, (probe.hash(), *at, order), pair) },
+            |order| unsafe { write(logs, guard, (probe.hash(), at, order), pair) },
         )
 }
 

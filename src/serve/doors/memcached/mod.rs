@@ -10,7 +10,7 @@ use super::{Context, Next, Protocol, http};
 use crate::store::{Halt, Key};
 use commands::VALUE_LINE;
 use nibble_layout::error::{Error, ErrorKind};
-use nibble_layout::image::Found;
+use nibble_layout::read::Found;
 use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::stages::GROUP;
 use parse::{Action, Incomplete, Request, Retrieval, Storage, Time};

@@ -8,7 +8,7 @@ use crate::serve::doors::Context;
 use crate::serve::doors::hall::{Count, Labels};
 use crate::serve::doors::output::SLACK;
 use crate::store::{Halt, Scope, Stall};
-use nibble_layout::image::Found;
+use nibble_layout::read::Found;
 
 /// A request that has been read.
 #[derive(Clone, Copy)]
