@@ -7,6 +7,7 @@ use crate::{cpu, futex, interrupt};
 use nibble_layout::channel::Channel;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::ring::{Consumer, Producer};
+use nibble_layout::spin::Spin;
 use nibble_layout::status::{MAX_WORKERS, WorkerStatus};
 use nibble_layout::wire::reply::{self, Answer, Reply};
 use nibble_layout::wire::request::{MAX_FRONT, Request};
@@ -23,6 +24,8 @@ use std::time::{Duration, Instant};
 const SPIN: Duration = Duration::from_micros(40);
 /// It spins longer for a batch, since waking it would cost the worker the time of many requests.
 const SPIN_PER_REQUEST: Duration = Duration::from_nanos(400);
+/// How many requests of a batch are gathered for a daemon that has none left.
+const FIRST_CHUNK: u64 = 64;
 /// How often a sleeping client checks that the daemon lives.
 const NAP: Duration = Duration::from_millis(50);
 /// One round trip in this many is timed for the daemon's metrics.
@@ -46,13 +49,15 @@ pub(crate) struct Link {
     outgoing: Vec<u8>,
     /// The start of a reply whose rest has not come.
     incoming: Vec<u8>,
-    /// How many requests were taken, and how many replies given.
+    /// How many requests were taken, how many of them sent, and how many replies given.
     asked: u64,
+    sent: u64,
     answered: u64,
     /// The value of `asked` after the latest write.
     last_write: u64,
     /// The process that made it. The child of a fork has a copy of the socket, but not of the rings.
     process: u32,
+    spin: Spin,
     pub timeout: Option<Duration>,
 }
 
@@ -63,8 +68,18 @@ impl Link {
         memory.advise(0..len, MmapAdvise::MADV_DONTFORK)?;
         // SAFETY: the link keeps the mapping.
         let channel = unsafe { Channel::new(memory.all(), greeting.welcome.rings) };
-        let (requests, replies, outgoing, incoming, asked, answered, last_write, timeout) =
-            Default::default();
+        let (
+            requests,
+            replies,
+            outgoing,
+            incoming,
+            asked,
+            sent,
+            answered,
+            last_write,
+            spin,
+            timeout,
+        ) = Default::default();
         let (socket, memory) = (greeting.socket, Some(memory));
         Ok(Box::new(Self {
             channel,
@@ -76,6 +91,8 @@ impl Link {
             outgoing,
             incoming,
             asked,
+            sent,
+            spin,
             answered,
             last_write,
             process: std::process::id(),
@@ -103,7 +120,11 @@ impl Link {
     pub fn send(&mut self, request: &Request<'_>, on_reply: &mut impl OnReply) -> Result<()> {
         let (len, max_chunk) =
             (MAX_FRONT + request.body_len(), self.channel.requests().max_chunk());
-        if self.outgoing.len() + len > max_chunk && !self.outgoing.is_empty() {
+        // The daemon must not idle while a whole chunk is gathered. So a chunk goes once it has as
+        // many requests as the daemon has left.
+        let is_due =
+            self.asked - self.sent >= self.sent.saturating_sub(self.answered).max(FIRST_CHUNK);
+        if (is_due || self.outgoing.len() + len > max_chunk) && !self.outgoing.is_empty() {
             self.flush(on_reply)?;
             while self.receive(on_reply)? {}
         }
@@ -173,6 +194,7 @@ impl Link {
     fn flush(&mut self, on_reply: &mut impl OnReply) -> Result<()> {
         self.push(None, on_reply)?;
         self.outgoing.clear();
+        self.sent = self.asked;
         Ok(())
     }
 
@@ -260,12 +282,14 @@ impl Link {
         }
         // A worker that needs this core cannot answer while we spin on it.
         let spin = SPIN + SPIN_PER_REQUEST * (self.asked - self.answered).min(1000) as u32;
-        while start.elapsed() < spin && self.worker().cpu.load(Relaxed) != cpu {
+        while self.worker().cpu.load(Relaxed) != cpu && self.spin.goes_on(start.elapsed(), spin) {
             if ready(self)? {
+                self.spin.found_work();
                 return Ok(());
             }
             std::hint::spin_loop();
         }
+        self.spin.slept();
         let mut has_slept = false;
         let outcome = loop {
             self.channel.client().sleeper.announce();

@@ -228,7 +228,7 @@ impl<L: Log> Compactor<L> {
             if start.elapsed() > PAUSE {
                 return Step::Blocked;
             }
-            std::thread::yield_now();
+            std::hint::spin_loop();
         }
         Step::Worked
     }

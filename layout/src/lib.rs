@@ -12,6 +12,7 @@ pub mod limits;
 pub mod pipeline;
 pub mod record;
 pub mod ring;
+pub mod spin;
 pub mod stats;
 pub mod sync;
 pub mod tally;

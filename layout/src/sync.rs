@@ -1,26 +1,46 @@
 //! Atomics and waiting, swapped for loom's when the protocols are model-checked.
 
 #[cfg(loom)]
+use loom::hint::spin_loop;
+#[cfg(not(loom))]
+use std::hint::spin_loop;
+use std::time::{Duration, Instant};
+
+#[cfg(loom)]
 pub use loom::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering, fence};
 #[cfg(not(loom))]
 pub use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering, fence};
 
-/// Waits for another thread: spins, then gives up the core in case that thread needs it.
+/// Waits for another thread that gives no signal: spins, then sleeps in case that thread needs the
+/// core. It never yields, for the reason that [`crate::spin`] gives.
 #[derive(Default)]
-pub struct Backoff(u32);
+pub struct Backoff {
+    waits: u32,
+    since: Option<Instant>,
+}
 
 impl Backoff {
+    /// How many waits are a single pause.
+    const BRIEF: u32 = 64;
+    /// How long it then spins, in how many steps, and how long each sleep is afterwards.
+    const SPIN: Duration = Duration::from_micros(16);
+    const STEPS: u32 = 32;
+    const SLEEP: Duration = Duration::from_micros(20);
+
     /// Waits a little, and longer on later calls.
     #[cold]
     pub fn wait(&mut self) {
-        self.0 = self.0.saturating_add(1);
-        #[cfg(loom)]
-        loom::thread::yield_now();
-        #[cfg(not(loom))]
-        match self.0 {
-            ..64 => std::hint::spin_loop(),
-            64..96 => std::thread::yield_now(),
-            _ => std::thread::sleep(std::time::Duration::from_micros(20)),
+        self.waits = self.waits.saturating_add(1);
+        if cfg!(loom) || self.waits <= Self::BRIEF {
+            return spin_loop();
+        }
+        let (since, step) =
+            (*self.since.get_or_insert_with(Instant::now), self.waits - Self::BRIEF);
+        if step > Self::STEPS || since.elapsed() > Self::SPIN {
+            return std::thread::sleep(Self::SLEEP);
+        }
+        while since.elapsed() < Self::SPIN / Self::STEPS * step {
+            spin_loop();
         }
     }
 }

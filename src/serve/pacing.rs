@@ -16,31 +16,37 @@ const GRACE: Duration = Duration::from_micros(30);
 const SHARED_TURNS: u32 = 8;
 /// but no more than once in this long.
 const MOVE_PERIOD: Duration = Duration::from_millis(2);
+/// Slow moves may take one part in this many of the time, or one may come in this long.
+const MOVE_SHARE: u32 = 100;
+const MAX_MOVE_PERIOD: Duration = Duration::from_secs(1);
 
 /// The sleepers of one worker that have a reply waiting.
 pub(super) struct Pacing<T> {
     owed: VecDeque<T>,
     /// How many clients can run beside the worker.
     cores: usize,
-    /// When the latest few were woken.
-    woken: VecDeque<Instant>,
+    /// The latest few that were woken and have not been served since, each with when.
+    woken: VecDeque<(T, Instant)>,
+    last_wake: Option<Instant>,
     /// How often in a row the worker has shared a core, and when it last did.
     shared: (u32, Instant),
     moved: Instant,
 }
 
-impl<T: PartialEq> Pacing<T> {
+impl<T: Copy + PartialEq> Pacing<T> {
     pub fn new(cores: usize) -> Self {
         Self {
             owed: VecDeque::new(),
             cores,
             woken: VecDeque::new(),
+            last_wake: None,
             shared: (0, Instant::now()),
             moved: Instant::now(),
         }
     }
 
     pub fn owe(&mut self, sleeper: T) {
+        self.woken.retain(|&(woken, _)| woken != sleeper);
         if !self.owed.contains(&sleeper) {
             self.owed.push_back(sleeper);
         }
@@ -61,16 +67,24 @@ impl<T: PartialEq> Pacing<T> {
         should
     }
 
+    /// Notes how long a move took. A slow one has waited for a core that was not idle after all.
+    pub fn note_move(&mut self, took: Duration) {
+        if took > TURN {
+            self.moved += (took * MOVE_SHARE).min(MAX_MOVE_PERIOD);
+        }
+    }
+
     /// The next sleeper to wake, given how many clients are `running`.
     pub fn next(&mut self, now: Instant, running: usize) -> Option<T> {
-        let waking = self.woken.iter().filter(|&&at| now - at < GRACE).count();
-        let is_due = self.woken.back().is_none_or(|&last| now - last >= TURN);
+        let waking = self.woken.iter().filter(|&&(_, at)| now - at < GRACE).count();
+        let is_due = self.last_wake.is_none_or(|last| now - last >= TURN);
         (self.cores == 0 || running + waking < self.cores || is_due).then_some(())?;
         let sleeper = self.owed.pop_front()?;
         if self.woken.len() > self.cores {
             self.woken.pop_front();
         }
-        self.woken.push_back(now);
+        self.woken.push_back((sleeper, now));
+        self.last_wake = Some(now);
         Some(sleeper)
     }
 }

@@ -6,11 +6,31 @@ use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use std::io::IoSlice;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+/// The shortest time slice that Linux grants.
+const TIME_SLICE_NANOS: u64 = 100_000;
+
 /// Wakes a client that sleeps on its futex.
 pub(super) fn wake(sleeper: &Sleeper) {
     sleeper.rouse();
     // SAFETY: the word is valid for the call, and the kernel does not write it.
     unsafe { libc::syscall(libc::SYS_futex, sleeper.word().as_ptr(), libc::FUTEX_WAKE, 1) };
+}
+
+/// Asks for a short time slice for this thread. From Linux 6.12 on, it can then take a core from a
+/// busy process as soon as it wakes. Its share of the core stays the same.
+pub(super) fn shorten_time_slice() {
+    let size = size_of::<libc::sched_attr>();
+    // SAFETY: zeroes are a valid `sched_attr`, and it is valid for both calls.
+    unsafe {
+        let mut settings: libc::sched_attr = std::mem::zeroed();
+        // An operator's choice of policy and niceness stays. If a call fails, the slice stays too.
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size, 0) == 0
+            && settings.sched_policy == libc::SCHED_OTHER as u32
+        {
+            settings.sched_runtime = TIME_SLICE_NANOS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const settings, 0);
+        }
+    }
 }
 
 /// Sends a short message with descriptors, and never waits.

@@ -5,6 +5,7 @@ use super::mailbox::{BELL, Mailbox};
 use super::pacing::Pacing;
 use super::{Daemon, system};
 use nibble_layout::error::Result;
+use nibble_layout::spin::Spin;
 use nibble_layout::status::WorkerStatus;
 use nibble_layout::sync::Backoff;
 use nibble_numa::{CoreId, SocketId};
@@ -17,7 +18,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-/// How long a worker spins after the last request.
+/// How long a worker spins after the last request, as long as spinning pays.
 const SPIN: Duration = Duration::from_micros(60);
 /// A connection is polled on every round, and its client counts as running, for this long.
 const HOT: Duration = Duration::from_micros(10);
@@ -91,7 +92,8 @@ impl Worker {
 
     pub fn run(mut self) {
         self.daemon.engine.logs.topology.pin_thread(self.mailbox.socket);
-        let mut backoff = Backoff::default();
+        system::shorten_time_slice();
+        let (mut backoff, mut spin) = (Backoff::default(), Spin::default());
         while !self.daemon.stopping.load(Relaxed) {
             self.scratch.reading = self.daemon.engine.logs.epochs.read_clock();
             let worked = self.rounds();
@@ -99,22 +101,18 @@ impl Worker {
             self.chores();
             if worked {
                 (self.last_work, backoff) = (self.now, Backoff::default());
+                spin.found_work();
             } else if std::mem::take(&mut self.blocked) {
                 backoff.wait();
-            } else if self.pacing.is_empty() && self.now - self.last_work >= SPIN {
+            } else if !self.pacing.is_empty() {
+                // A sleeper's turn comes within a fraction of a millisecond.
+            } else if self.shares_a_core() && self.pacing.should_move(self.now) {
+                let topology = &self.daemon.engine.logs.topology;
+                topology.leave_core(self.mailbox.socket, self.scratch.reading.1);
+                self.pacing.note_move(self.now.elapsed());
+            } else if self.shares_a_core() || !spin.goes_on(self.now - self.last_work, SPIN) {
+                spin.slept();
                 self.sleep();
-            } else if self.pacing.is_empty() && self.shares_a_core() {
-                match self.pacing.should_move(self.now) {
-                    true => self
-                        .daemon
-                        .engine
-                        .logs
-                        .topology
-                        .leave_core(self.mailbox.socket, self.scratch.reading.1),
-                    false => self.sleep(),
-                }
-            } else if self.now - self.last_work >= HOT {
-                std::thread::yield_now();
             }
         }
     }

@@ -3,8 +3,9 @@
 use super::connection::{Arrival, Connection, Turn};
 use super::conversation::Setting;
 use super::hall::Hall;
-use crate::serve::Daemon;
 use crate::serve::mailbox::{BELL, Mailbox};
+use crate::serve::{Daemon, system};
+use nibble_layout::spin::Spin;
 use nibble_layout::sync::Backoff;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
 use std::sync::Arc;
@@ -59,29 +60,32 @@ impl EventLoop {
         daemon.engine.logs.topology.pin_thread(self.mailbox.socket);
         let (mut events, mut turns, mut backoff) =
             ([EpollEvent::empty(); 256], Vec::new(), Backoff::default());
-        let (mut last_work, mut timeout) = (Instant::now(), EpollTimeout::ZERO);
+        system::shorten_time_slice();
+        let (mut last_work, mut timeout, mut spin) =
+            (Instant::now(), EpollTimeout::ZERO, Spin::default());
         while !daemon.stopping.load(SeqCst) {
             let ready = self.epoll.wait(&mut events, timeout).unwrap_or(0);
             events[..ready].iter().for_each(|event| self.notice(event, setting));
-            let now = Instant::now();
+            let mut now = Instant::now();
             hall.flush_if_due(&daemon.engine);
 
             std::mem::swap(&mut turns, &mut self.queue);
             let had_turns = !turns.is_empty();
             if turns.drain(..).fold(false, |worked, nth| self.serve(nth, setting, now) | worked) {
+                now = Instant::now();
                 (last_work, backoff) = (now, Backoff::default());
+                spin.found_work();
             } else if had_turns {
                 backoff.wait();
-            } else if now - last_work < self.spin() {
-                std::thread::yield_now();
             }
             if self.tidy_at.is_some_and(|due| now >= due) {
                 self.tidy(now);
             }
 
-            timeout = if !self.queue.is_empty() || now - last_work < self.spin() {
+            timeout = if !self.queue.is_empty() || spin.goes_on(now - last_work, self.spin()) {
                 EpollTimeout::ZERO
             } else {
+                spin.slept();
                 let waits = [hall.flush_if_due(&daemon.engine), self.tidy_at.map(|due| due - now)];
                 let millis = |wait: Duration| (wait.as_millis() + 1).min(1000) as u16;
                 waits.into_iter().flatten().min().map(millis).into()

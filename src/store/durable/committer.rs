@@ -9,6 +9,7 @@ use crate::disk::{Log, Pace, Rank};
 use crate::store::Engine;
 use crate::store::counters::Count;
 use nibble_layout::error::Result;
+use nibble_layout::spin::Spin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -86,7 +87,7 @@ impl Committer {
     pub fn run(mut self, has_begun: bool) {
         self.durable().committer.answer();
         let mut is_sound = has_begun || self.persist(Self::begin);
-        let mut pace = self.steer(Default::default());
+        let (mut pace, mut spin) = (self.steer(Default::default()), Spin::default());
         while is_sound {
             let (durable, now, is_closing) =
                 (self.engine.durable(), Instant::now(), self.engine.is_closing());
@@ -107,18 +108,28 @@ impl Committer {
                 break;
             } else {
                 self.rest(now);
-                // Waking a sleeper takes about as long as the commit itself.
-                let durable = self.engine.durable();
-                let is_expected = || durable.is_sync && self.last_commit.elapsed() < SPIN;
-                while is_expected() && !durable.commits.is_wanted() {
-                    std::thread::yield_now();
-                }
+                self.poll(&mut spin);
                 std::thread::park_timeout(left.map_or(TICK, |left| left.min(TICK)));
             }
             pace = self.steer(written);
         }
         self.log.sync_witness();
         self.durable().journal.abandon();
+    }
+
+    /// Polls for the next commit in sync mode, where waking a sleeper takes about as long as a commit.
+    fn poll(&self, spin: &mut Spin) {
+        let durable = self.durable();
+        if !durable.is_sync || self.last_commit.elapsed() >= SPIN {
+            return;
+        }
+        while spin.goes_on(self.last_commit.elapsed(), SPIN) {
+            if durable.commits.is_wanted() {
+                return spin.found_work();
+            }
+            std::hint::spin_loop();
+        }
+        spin.slept();
     }
 
     fn rest(&mut self, now: Instant) {

@@ -1,0 +1,91 @@
+//! Whether a thread that waits should spin before it sleeps.
+//!
+//! Spinning saves a wake-up only if the other thread is running meanwhile. On a busy host it seldom
+//! is, and the scheduler charges the spin to this thread's share of the core. So each spin that ends
+//! with no work makes the next waits sleep at once. No thread yields instead of sleeping: with other
+//! work on the core, that gives away a whole time slice, and no wake-up can cut it short.
+
+use std::time::Duration;
+
+/// After this many spins in vain, each further one doubles the number of waits that do not spin,
+const FREE_FAILURES: u32 = 2;
+/// up to 2 to this power.
+const MAX_DOUBLINGS: u32 = 6;
+
+/// What one thread has learnt from its waits.
+#[derive(Default)]
+pub struct Spin {
+    failures: u32,
+    /// How many more waits sleep at once.
+    skips: u32,
+    /// Whether the present wait spins, once that is decided.
+    is_spinning: Option<bool>,
+}
+
+impl Spin {
+    /// Whether to poll again, in a wait that has lasted `idle` and may spin for `limit`.
+    #[inline]
+    pub fn goes_on(&mut self, idle: Duration, limit: Duration) -> bool {
+        if self.is_spinning.is_none() {
+            // A wait that begins past its limit says nothing about spinning.
+            self.is_spinning = Some(self.skips == 0 && idle < limit);
+            self.skips = self.skips.saturating_sub(1);
+        }
+        if self.is_spinning == Some(true) && idle >= limit {
+            self.is_spinning = Some(false);
+            self.failures = (self.failures + 1).min(FREE_FAILURES + MAX_DOUBLINGS);
+            self.skips = (1 << self.failures.saturating_sub(FREE_FAILURES)) - 1;
+        }
+        self.is_spinning == Some(true)
+    }
+
+    /// Ends a wait in which polling has found work.
+    #[inline]
+    pub fn found_work(&mut self) {
+        if self.is_spinning.take() == Some(true) {
+            self.failures /= 2;
+        }
+    }
+
+    /// Ends a wait in which the thread goes to sleep.
+    #[inline]
+    pub fn slept(&mut self) {
+        self.is_spinning = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LIMIT: Duration = Duration::from_micros(50);
+
+    /// A wait for work that comes after `delay`. Returns whether it began by spinning.
+    fn wait(spin: &mut Spin, delay: Duration) -> bool {
+        let has_spun = spin.goes_on(Duration::ZERO, LIMIT);
+        if spin.goes_on(delay, LIMIT) {
+            spin.found_work()
+        } else {
+            spin.slept()
+        }
+        has_spun
+    }
+
+    #[test]
+    fn spinning_stops_while_it_fails_and_resumes_when_it_pays() {
+        let spin = &mut Spin::default();
+        let mut spins = |waits, delay| (0..waits).filter(|_| wait(spin, delay)).count();
+        assert_eq!(spins(100, LIMIT / 2), 100);
+        assert!(spins(200, LIMIT) < 12);
+        assert_eq!(spins(640, LIMIT), 10);
+        assert!(spins(200, LIMIT / 2) > 200 - 64);
+        assert_eq!(spins(100, LIMIT / 2), 100);
+    }
+
+    #[test]
+    fn the_pause_after_each_burst_does_not_stop_it() {
+        let spin = &mut Spin::default();
+        let delays = [LIMIT / 2, LIMIT * 100].into_iter().cycle().take(1000);
+        assert!(delays.into_iter().all(|delay| wait(spin, delay)));
+    }
+}
