@@ -115,9 +115,17 @@ impl Usage {
     }
 
     /// Notes that a record, already written, expires at `expiry`.
+    #[inline]
     pub fn note_expiry(&self, expiry: u64) {
         // Pairs with the fence in `forget_expiry`: the sweep sees the record, or we see the reset.
         fence(SeqCst);
+        self.note_appended_expiry(expiry);
+    }
+
+    /// Like `note_expiry`, for a record that was appended under the caller's present pin. That needs
+    /// no fence, since no sweep begins until the segment is sealed and the pin has ended.
+    #[inline]
+    pub fn note_appended_expiry(&self, expiry: u64) {
         if expiry < self.earliest_expiry() {
             self.earliest_expiry.fetch_min(expiry, Relaxed);
         }
@@ -130,6 +138,7 @@ impl Usage {
     }
 
     /// No record expires before this.
+    #[inline]
     pub fn earliest_expiry(&self) -> u64 {
         self.earliest_expiry.load(Relaxed)
     }

@@ -241,3 +241,29 @@ pub(crate) unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
         [0, len / 2, len - 1].into_iter().for_each(|at| part(at, 1));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_length_is_copied_and_compared_to_its_last_byte_and_no_further() {
+        let mut source = Vec::from_iter(1..=200u8);
+        let expected = source.clone();
+        // SAFETY: the vector outlives it.
+        let bytes = unsafe { SharedBytes::new(source.as_mut_ptr(), source.len()) };
+        for len in 0..=150 {
+            let (mut target, mut wanted) = ([0; 200], expected[3..3 + len].to_vec());
+            // SAFETY: both have `len` bytes from there on.
+            unsafe { copy(expected[3..].as_ptr(), target[20..].as_mut_ptr(), len) };
+            assert_eq!(target[..], [&[0; 20][..], &wanted, &vec![0; 180 - len]].concat());
+            assert!(bytes.equals(Offset(3), &wanted));
+            for nth in 0..len {
+                wanted[nth] ^= 0x80;
+                assert!(!bytes.equals(Offset(3), &wanted), "byte {nth} of {len}");
+                wanted[nth] ^= 0x80;
+            }
+        }
+        assert!(!bytes.equals(Offset(190), &[&expected[190..], &[0]].concat()));
+    }
+}

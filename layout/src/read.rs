@@ -122,8 +122,8 @@ impl Image {
     }
 
     #[inline(always)]
-    fn note_use<T: Target>(&self, record: Offset, _: &T) {
-        if T::IS_USE {
+    fn note_use(&self, record: Offset, out: &impl Target) {
+        if out.is_use() {
             self.recency().mark(record);
         }
     }

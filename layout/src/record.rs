@@ -46,7 +46,13 @@ impl Expiry {
 
     /// `millis` from now.
     pub fn after(millis: u64) -> Self {
-        Self(Self::now().0.saturating_add(millis).min(Self::NEVER.0 - 1))
+        Self::now().later(millis)
+    }
+
+    /// `millis` after this moment.
+    #[inline(always)]
+    pub fn later(self, millis: u64) -> Self {
+        Self(self.0.saturating_add(millis).min(Self::NEVER.0 - 1))
     }
 
     /// Whether the moment has come. The precise clock is read only in a key's last two seconds.
@@ -127,6 +133,12 @@ impl Header {
     pub fn inline(key_len: usize, value_len: usize, meta: Meta) -> Self {
         let long = if key_len > 255 || value_len >= ALIGNED_FROM { LONG } else { 0 };
         Self { flags: long | meta.fields(), key_len: key_len as u32, room: value_len as u32 }
+    }
+
+    /// That header, if it is a short one.
+    #[inline(always)]
+    pub fn short(key_len: usize, value_len: usize, meta: Meta) -> Option<Self> {
+        (key_len <= 255 && value_len < ALIGNED_FROM).then(|| Self::inline(key_len, value_len, meta))
     }
 
     /// The header for a value that lies in an extent. The `room` starts with its description.
@@ -231,9 +243,24 @@ impl Record {
     /// Reads the header at `at`, if the record there is for `key`.
     #[inline(always)]
     pub fn with_key(log: SharedBytes, at: Offset, key: &[u8]) -> Option<Self> {
-        let record = Self::read(log, at)?;
-        let (key_at, key_len) = record.key();
-        (key_len == key.len() && log.equals(key_at, key)).then_some(record)
+        Self::read(log, at).filter(
+            #[inline(always)]
+            |record| record.has_key(log, key),
+        )
+    }
+
+    /// Reads the header at `at`, if it is a short one. The compiler can then drop all other cases.
+    #[inline(always)]
+    pub fn read_short(log: SharedBytes, at: Offset) -> Option<Self> {
+        let word = log.word(at)?;
+        let header = Header::decode(word & !u64::from(LONG));
+        (word as u8 & LONG == 0).then_some(Self { at, header })
+    }
+
+    /// Whether the record is for `key`.
+    #[inline(always)]
+    pub fn has_key(self, log: SharedBytes, key: &[u8]) -> bool {
+        self.key().1 == key.len() && log.equals(self.key().0, key)
     }
 
     /// The contents of the record, whatever its kind.
@@ -272,17 +299,6 @@ impl Record {
             contents.len = room.checked_sub(slack_before(window, contents.value + room)?)?;
         }
         Some(contents)
-    }
-
-    /// The place of the value, if the record at `at` is short, has no flags, and holds `key` and
-    /// `len` bytes.
-    #[inline(always)]
-    pub fn plain_room(log: SharedBytes, at: Offset, key: &[u8], len: usize) -> Option<Offset> {
-        let record =
-            log.windows::<MAX_SHORT>().at(at).filter(|_| key.len() < 256 && len < ALIGNED_FROM)?;
-        let header = record.word(Offset(0))? as usize & 0xff_ffff;
-        (header == key.len() << 16 | len << 4 && record.equals(Offset(3), key))
-            .then(|| at + 3 + key.len())
     }
 
     /// Place and length of the key.
@@ -429,6 +445,7 @@ impl Record {
     ///
     /// # Safety
     /// As for [`Record::write_front`].
+    #[inline(always)]
     pub unsafe fn write_slack(&mut self, log: SharedBytes, slack: usize) {
         let (at, room) = self.room();
         assert!(slack <= room);

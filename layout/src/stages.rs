@@ -15,7 +15,7 @@ use crate::index::Sighting;
 pub const GROUP: usize = 128;
 
 /// How many keys ahead of the caller whole records are prefetched.
-const AHEAD: usize = 8;
+pub const AHEAD: usize = 8;
 /// Stands for a key with no entry. Prefetching it would cost a page walk.
 const NOWHERE: Offset = Offset(u64::MAX);
 

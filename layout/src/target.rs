@@ -18,8 +18,6 @@ pub struct Hit {
 /// A place for a value. A read may begin it several times, and with garbage. Its contents count
 /// only once the read has reported a hit.
 pub trait Target {
-    /// Whether a hit counts as a use, which protects the key from eviction.
-    const IS_USE: bool = true;
     /// How often the read starts over if writers get in its way.
     const RETRIES: usize = 48;
 
@@ -28,6 +26,12 @@ pub trait Target {
 
     /// Takes the next `len` bytes of the value, which lie at `at`. It has `done` bytes so far.
     fn copy(&mut self, log: SharedBytes, at: Offset, done: usize, len: usize) -> Option<()>;
+
+    /// Whether the hit counts as a use, which protects the key from eviction.
+    #[inline(always)]
+    fn is_use(&self) -> bool {
+        true
+    }
 }
 
 /// The value replaces the contents.
@@ -70,7 +74,10 @@ impl Target for Slice<'_> {
 pub struct Presence;
 
 impl Target for Presence {
-    const IS_USE: bool = false;
+    #[inline(always)]
+    fn is_use(&self) -> bool {
+        false
+    }
 
     #[inline(always)]
     fn begin(&mut self, _: Hit) -> bool {
@@ -91,7 +98,10 @@ pub struct WithMeta<'a> {
 }
 
 impl Target for WithMeta<'_> {
-    const IS_USE: bool = false;
+    #[inline(always)]
+    fn is_use(&self) -> bool {
+        false
+    }
 
     fn begin(&mut self, hit: Hit) -> bool {
         self.meta = hit.meta;
@@ -139,5 +149,10 @@ impl<F: FnMut(Hit, &mut Vec<u8>) -> bool> Target for Framed<'_, F> {
     #[inline(always)]
     fn copy(&mut self, log: SharedBytes, at: Offset, _: usize, len: usize) -> Option<()> {
         log.append_to(at, len, self.out)
+    }
+
+    #[inline(always)]
+    fn is_use(&self) -> bool {
+        !self.is_declined
     }
 }

@@ -145,13 +145,10 @@ fn one_key() -> Arc<Table> {
 #[test]
 fn a_read_never_sees_half_of_an_update_in_place() {
     let update = |table: &Table| {
-        let change = |at| {
-            table.write(at, key(40, 1), 11);
-            true
-        };
-        assert!(
-            table.index().sight(key(40, 1)).change_in_place(&table.index(), |at, _| change(at))
-        );
+        let mut lock = table.index().lock(key(40, 1)).unwrap();
+        let (_, at) = lock.find(|at| table.holds(at, key(40, 1))).unwrap();
+        table.write(at, key(40, 1), 11);
+        lock.invalidate();
     };
     read_beside(one_key, update, key(40, 1), &[10, 11]);
 }

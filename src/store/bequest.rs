@@ -151,7 +151,7 @@ impl Engine {
             self.logs.restore_extent(start as usize..(start + len) as usize, Hash(hash));
         }
         let guard = self.logs.epochs.pin();
-        guard.local().add_restored(books.keys as i64, books.payload as i64);
+        guard.local().add_keys(books.keys as i64, books.payload as i64);
         drop(guard);
         self.inherit_index(books.rows as usize);
         self.leases.restore(&self.logs, books.views());

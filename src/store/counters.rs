@@ -41,8 +41,9 @@ impl Counters {
         share.store(share.load(Relaxed) + amount, Relaxed);
     }
 
-    /// Counts keys that an earlier run has left in the log. None of them is a tombstone.
-    pub fn add_restored(&self, keys: i64, payload: i64) {
+    /// Counts keys that are new to the index. None of them is a tombstone.
+    #[inline(always)]
+    pub fn add_keys(&self, keys: i64, payload: i64) {
         self.add(Count::Keys, keys);
         self.add(Count::Live, keys);
         self.add(Count::Payload, payload);

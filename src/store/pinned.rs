@@ -4,12 +4,14 @@
 //! each key stays locked until the change is durable, so no reader sees one that is not.
 
 use super::counters::Counters;
+use super::entry::ShortPut;
 use super::log::{HeadId, Logs};
 use crate::pool::{MAX_KILLS, Pools, Transaction};
 use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Locked;
+use nibble_layout::record::Expiry;
 use nibble_numa::{CoreId, Stamp};
 use std::sync::MutexGuard;
 
@@ -24,6 +26,7 @@ pub(crate) struct Pinned<'a> {
     pub pending: Option<Box<Pending<'a>>>,
     pub guard: Guard<'a, Counters>,
     pub head: HeadId,
+    wall_clock: Option<Expiry>,
 }
 
 /// Changes to the pools that are not durable yet.
@@ -44,13 +47,34 @@ impl Logs {
     #[inline(always)]
     pub fn pin_at(&self, reading: (Stamp, CoreId), head: HeadId) -> Pinned<'_> {
         let pending = self.memory.pools().map(|pools| Pending::new(self, pools, head));
-        Pinned { pending, guard: self.epochs.pin_at(reading.0), head }
+        Pinned { pending, guard: self.epochs.pin_at(reading.0), head, wall_clock: None }
     }
 
     /// Pins this thread for writing to the head of its core.
     pub fn pin(&self) -> Pinned<'_> {
         let reading = self.epochs.read_clock();
         self.pin_at(reading, self.head_of(reading.1))
+    }
+}
+
+impl Pinned<'_> {
+    /// The expiry for a time to live in milliseconds. Reading the clock waits for all cache misses
+    /// under way, so one reading serves all the requests of a pin, which had arrived before it.
+    #[inline(always)]
+    pub fn expiry_after(&mut self, ttl: Option<u64>) -> Expiry {
+        ttl.map_or(Expiry::NEVER, |ttl| self.wall_clock.get_or_insert_with(Expiry::now).later(ttl))
+    }
+
+    /// Drops the reading of the wall clock, before work that may take long.
+    #[inline(always)]
+    pub fn forget_time(&mut self) {
+        self.wall_clock = None;
+    }
+
+    /// Tries the shortest way to store a value. Returns whether it did.
+    #[inline(always)]
+    pub fn try_put(&self, logs: &Logs, put: ShortPut<'_>) -> bool {
+        self.pending.is_none() && put.run(logs, &self.guard, || self.head)
     }
 }
 

@@ -55,7 +55,7 @@ impl Engine {
         }
         let guard = logs.epochs.pin();
         for segment in &survey.segments {
-            guard.local().add_restored(segment.keys as i64, segment.payload as i64);
+            guard.local().add_keys(segment.keys as i64, segment.payload as i64);
         }
         drop(guard);
         self.open_index()?;

@@ -1,7 +1,7 @@
 //! Runs batches of requests: in stages, a group under one epoch, and without ever waiting.
 
 use super::Engine;
-use super::entry::{Entry, overwrite};
+use super::entry::{Entry, ShortPut};
 use super::log::{Draft, HeadId};
 use super::ops::{Attempt, Sink};
 use super::pinned::Pinned;
@@ -9,8 +9,8 @@ use super::space::{Halt, Progress};
 use super::stall::Stall;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::Hash;
-use nibble_layout::index::Sighting;
 use nibble_layout::limits::{self, MAX_VALUE_LEN};
+use nibble_layout::record::Meta;
 use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::wire::page;
 use nibble_layout::wire::reply::Answer;
@@ -54,7 +54,7 @@ impl Engine {
         }
         while batch.done < batch.requests.len() {
             let mut pinned = self.pin(batch, progress);
-            match self.run_one(&mut pinned, batch, &image.index().sight(hash), progress, sink) {
+            match self.run_one(&mut pinned, batch, hash, progress, sink) {
                 Ok(()) => batch.done += 1,
                 Err(stall) => self.unstall(pinned, stall, batch, progress, sink)?,
             }
@@ -75,18 +75,13 @@ impl Engine {
             let mut pinned = self.pin(batch, progress);
             let group = batch.done..requests.len().min(batch.done + GROUP);
             staged.fetch(requests[group.clone()].iter().map(|request| request.key));
-            let mut stale = false;
             while batch.done < group.end && !sink.is_full() {
-                let mut sighting = staged.sighting(batch.done - group.start);
-                if stale {
-                    sighting = image.index().sight(sighting.hash());
-                }
-                match self.run_one(&mut pinned, batch, &sighting, progress, sink) {
+                let hash = staged.sighting(batch.done - group.start).hash();
+                match self.run_one(&mut pinned, batch, hash, progress, sink) {
                     Ok(()) => batch.done += 1,
                     Err(stall) => {
                         self.unstall(pinned, stall, batch, progress, sink)?;
-                        // What was sighted under another epoch may have been given back.
-                        (pinned, stale) = (self.pin(batch, progress), true);
+                        pinned = self.pin(batch, progress);
                     }
                 }
             }
@@ -119,7 +114,7 @@ impl Engine {
         &'a self,
         pinned: &mut Pinned<'a>,
         batch: &Batch<'_>,
-        sighting: &Sighting<'_>,
+        hash: Hash,
         progress: &mut Progress,
         sink: &mut impl Sink,
     ) -> Result<(), Stall> {
@@ -129,21 +124,21 @@ impl Engine {
             progress.finish(true);
             return Ok(());
         }
-        let is_plain_put = request.code == Code::Put
-            && request.number.is_none()
-            && request.flags == 0
-            && progress.socket.is_none();
-        if is_plain_put
-            && pinned.pending.is_none()
-            && progress.denial.is_none()
-            && overwrite(&self.logs, &pinned.guard, sighting, (request.key, request.value))
-        {
+        let is_plain_put =
+            request.code == Code::Put && progress.socket.is_none() && progress.denial.is_none();
+        if is_plain_put && self.try_put(pinned, hash, request) {
             sink.answer(Answer::Flag(true));
         } else {
-            self.run_locked(pinned, batch, sighting.hash(), progress, sink)?;
+            self.run_locked(pinned, batch, hash, progress, sink)?;
         }
         progress.finish(false);
         Ok(())
+    }
+
+    #[inline(never)]
+    fn try_put(&self, pinned: &mut Pinned<'_>, hash: Hash, request: &Request<'_>) -> bool {
+        let meta = Meta { expiry: pinned.expiry_after(request.number), flags: request.flags };
+        pinned.try_put(&self.logs, ShortPut { hash, key: request.key, value: request.value, meta })
     }
 
     #[inline(never)]
@@ -160,6 +155,7 @@ impl Engine {
             return Err(denial().into());
         }
         self.admit(request)?;
+        pinned.forget_time();
         let mut attempt = Attempt {
             logs,
             head: pinned.head,

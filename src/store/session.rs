@@ -5,7 +5,7 @@
 
 use super::Engine;
 use super::durable::{Filter, Listing};
-use super::entry::{Entry, Held, Provisions, overwrite};
+use super::entry::{Entry, Held, Provisions, ShortPut};
 use super::key::Direct;
 use super::log::{Draft, HeadId};
 use super::ops::Attempt;
@@ -17,6 +17,7 @@ use nibble_layout::error::{Error, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::limits;
 use nibble_layout::read::Found;
+use nibble_layout::record::Meta;
 use nibble_layout::stages::Staged;
 use nibble_layout::target::{Framed, Hit};
 use std::rc::Rc;
@@ -47,13 +48,11 @@ pub(crate) struct Session<'a> {
     caller: &'a mut Caller,
     pinned: Option<Pinned<'a>>,
     staged: Staged<'a>,
-    /// Whether the keys were sighted under the present epoch.
-    is_fresh: bool,
 }
 
 impl<'a> Session<'a> {
     pub fn new(engine: &'a Engine, caller: &'a mut Caller) -> Self {
-        Self { engine, caller, pinned: None, staged: Staged::new(engine.image()), is_fresh: false }
+        Self { engine, caller, pinned: None, staged: Staged::new(engine.image()) }
     }
 
     pub fn account(&self) -> &Rc<Account> {
@@ -62,7 +61,7 @@ impl<'a> Session<'a> {
 
     /// Commits and unpins. The result may then be used for what takes long, or pins by itself.
     pub fn pause(&mut self) -> &'a Engine {
-        (self.pinned, self.is_fresh) = (None, false);
+        self.pinned = None;
         self.engine
     }
 
@@ -82,7 +81,6 @@ impl<'a> Session<'a> {
         let engine = self.pause();
         self.pinned = Some(engine.pin_for(None, &mut self.caller.progress));
         self.staged.fetch(keys);
-        self.is_fresh = true;
     }
 
     /// Tries to append the value of a staged key to `out` without its lock, after what `front` adds.
@@ -104,17 +102,26 @@ impl<'a> Session<'a> {
         found
     }
 
-    /// Tries the shortest way to put a staged key, with no expiry and no flags.
-    #[inline(always)]
-    pub fn try_overwrite(&mut self, (nth, key): (usize, &[u8]), value: &[u8]) -> bool {
-        let (progress, sighting) = (&mut self.caller.progress, &self.staged.sighting(nth));
-        let pinned =
-            self.pinned.as_ref().filter(|pinned| self.is_fresh && pinned.pending.is_none());
-        let done = progress.denial.is_none()
-            && pinned.is_some_and(|pinned| {
-                overwrite(&self.engine.logs, &pinned.guard, sighting, (key, value))
-            });
-        done.then(|| progress.finish(false)).is_some()
+    /// Tries the shortest way to put a staged key, which expires after `ttl` milliseconds if that is
+    /// given. Returns whether it did.
+    #[inline(never)]
+    pub fn try_put(
+        &mut self,
+        (nth, key): (usize, &[u8]),
+        value: &[u8],
+        ttl: Option<u64>,
+        flags: u32,
+    ) -> bool {
+        let (progress, hash) = (&mut self.caller.progress, self.staged.sighting(nth).hash());
+        let Some(pinned) = self.pinned.as_mut().filter(|_| progress.denial.is_none()) else {
+            return false;
+        };
+        let meta = Meta { expiry: pinned.expiry_after(ttl), flags };
+        let is_done = pinned.try_put(&self.engine.logs, ShortPut { hash, key, value, meta });
+        if is_done {
+            progress.finish(false);
+        }
+        is_done
     }
 
     /// Calls `act` with `key` locked, again after each stall. `nth` is its position if it is staged,
@@ -132,6 +139,7 @@ impl<'a> Session<'a> {
         loop {
             let (refusal, progress) = (self.refusal(key), &mut self.caller.progress);
             let pinned = self.pinned.get_or_insert_with(|| engine.pin_for(None, progress));
+            pinned.forget_time();
             let head = pinned.head;
             let attempt =
                 Attempt { logs, head, socket: None, streamed: None, draft: &mut progress.draft };

@@ -13,6 +13,7 @@ mod directories;
 mod dumps;
 mod hostile;
 mod hosts;
+mod lengths;
 mod lifecycle;
 mod linearizable;
 mod memory;

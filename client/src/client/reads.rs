@@ -130,7 +130,7 @@ impl Client {
         self.try_get_into_slice(key, buffer).map_or_else(|| self.fill_over_ring(key, buffer), Ok)
     }
 
-    /// The same, or `None` if that needs the daemon. It never waits for it.
+    /// Like [`Client::get_into_slice`], or `None` if that needs the daemon. It never waits for it.
     #[doc(hidden)]
     #[inline(always)]
     pub fn try_get_into_slice(
@@ -209,7 +209,7 @@ impl Client {
         self.try_contains(key.as_ref()).map_or_else(asked, Ok)
     }
 
-    /// The same, or `None` if that needs the daemon.
+    /// Like [`Client::contains`], or `None` if that needs the daemon.
     #[doc(hidden)]
     pub fn try_contains(&self, key: &[u8]) -> Option<bool> {
         let daemon = self.session.attachment();

@@ -207,6 +207,7 @@ impl<'a> Locked<'a> {
         Some(Slot { bucket: self.home.bucket, slot: self.home.bucket.claim(self.home.tag)? })
     }
 
+    #[inline]
     fn claim_away(&mut self) -> Option<Slot<'a>> {
         let class = self.home.tag.class();
         let bucket = self.home.away_bucket(class);

@@ -48,37 +48,6 @@ impl<'a> Sighting<'a> {
         (Offset(self.bucket.place(slot % SLOTS) << index.grid.shift), slot < SLOTS)
     }
 
-    /// Locks the home, and offers `change` its first entry that may be the key's. It must return
-    /// whether it has changed that record. The result is false too if the sighting is out of date.
-    #[inline(always)]
-    pub fn change_in_place(
-        &self,
-        index: &Index<'_>,
-        change: impl FnOnce(Offset, Order) -> bool,
-    ) -> bool {
-        let tag = Tag::of(self.hash);
-        let slot = self.bucket.matching(tag).next();
-        let is_absent = || !self.bucket.word(Ordering::Relaxed).has_away(tag.class());
-        if self.state.is_frozen() || slot.is_none() && is_absent() {
-            return false;
-        }
-        let word = self.bucket.lock();
-        // As in `Index::lock`. The slot may have changed hands before we had the lock.
-        let at = match slot {
-            _ if self.partition.state() != self.state => None,
-            Some(slot) if self.bucket.tag(slot) == tag => {
-                Some(Offset(self.bucket.place(slot) << index.grid.shift))
-            }
-            _ => first_away(index, self.hash),
-        };
-        let changed = match at {
-            Some(at) => change(at, self.state.order(word.next_version().version())),
-            None => false,
-        };
-        self.bucket.unlock(if changed { word.next_version() } else { word });
-        changed
-    }
-
     /// Takes the home's version.
     #[inline(always)]
     pub fn probe(self) -> Probe<'a> {

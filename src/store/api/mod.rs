@@ -4,11 +4,12 @@ mod reads;
 mod update;
 
 use super::engine::Crew;
-use super::entry::{Entry, overwrite};
+use super::entry::{Entry, ShortPut};
 use super::{Batch, Bequest, Engine, Halt, Options, Progress, Sink};
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::pipeline::Pipeline;
+use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::stats::Stats;
 use nibble_layout::wire::page::{self, Cursor, Page};
 use nibble_layout::wire::reply::{Answer, Reply, Ttl};
@@ -27,8 +28,8 @@ const GROUP: usize = 512;
 /// not fit. The child of a `fork` must neither use nor drop its parent's store.
 pub struct Store {
     pub(crate) engine: Arc<Engine>,
-    /// Whether a write in place is all that there is to do: no pool to flush, no commit to await.
-    overwrites: bool,
+    /// Whether a write is done once it is in the index: no pool to flush, no commit to await.
+    has_short_writes: bool,
     _crew: Crew,
 }
 
@@ -58,8 +59,8 @@ impl Store {
         mut bequest: Option<Bequest<'_>>,
     ) -> Result<Self> {
         let (engine, crew) = Engine::open(options, topology, &mut bequest)?;
-        let overwrites = engine.logs.memory.pools().is_none() && !engine.is_sync();
-        let store = Self { engine, overwrites, _crew: crew };
+        let has_short_writes = engine.logs.memory.pools().is_none() && !engine.is_sync();
+        let store = Self { engine, has_short_writes, _crew: crew };
         bequest.map_or(Ok(()), |bequest| bequest.copy_into(&store, &options.meter()))?;
         Ok(store)
     }
@@ -98,17 +99,26 @@ impl Store {
     /// Stores `value`, with no expiry.
     #[inline]
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        let (logs, key, value) = (&*self.engine.logs, key.as_ref(), value.as_ref());
-        if self.overwrites {
+        self.put_one(key.as_ref(), value.as_ref(), None)
+    }
+
+    #[inline(never)]
+    fn put_one(&self, key: &[u8], value: &[u8], ttl: Option<u64>) -> Result<()> {
+        if self.has_short_writes {
+            let (logs, meta) =
+                (&*self.engine.logs, Meta::expiring(ttl.map_or(Expiry::NEVER, Expiry::after)));
             let (image, guard) = (logs.memory.image(), logs.epochs.pin_briefly());
-            let sighting = image.index().sight(image.hash(key));
+            let hash = image.hash(key);
             // All its lines then miss together, and before the lock is taken.
-            image.prefetch_record(sighting.guess(image.index()).0);
-            if overwrite(logs, &guard, &sighting, (key, value)) {
+            if let (record, true) = image.index().sight(hash).guess(image.index()) {
+                image.prefetch_record(record);
+            }
+            let head = || logs.head_of(logs.epochs.read_clock().1);
+            if (ShortPut { hash, key, value, meta }).run(logs, &guard, head) {
                 return Ok(());
             }
         }
-        self.call(Request::with_value(Code::Put, key, value)).map(drop)
+        self.call(Request { number: ttl, ..Request::with_value(Code::Put, key, value) }).map(drop)
     }
 
     /// Stores `value` until `ttl` has passed on the wall clock.
@@ -118,7 +128,7 @@ impl Store {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<()> {
-        self.call(Request::with_value(Code::Put, key.as_ref(), value.as_ref()).ttl(ttl)).map(drop)
+        self.put_one(key.as_ref(), value.as_ref(), Some(request::millis(ttl)))
     }
 
     /// Stores `value` in the memory of `node`, one of [`Store::nodes`], or near it if that is full.

@@ -1,9 +1,10 @@
 //! Read-modify-write: an optimistic read, the caller's change on a copy, and a conditional write.
 
 use super::Store;
-use crate::store::entry::overwrite_found;
+use crate::store::entry::ShortPut;
 use nibble_layout::error::Result;
 use nibble_layout::index::{Probe, Sighting};
+use nibble_layout::record::Meta;
 use nibble_layout::stages::{GROUP, Staged};
 use std::cell::RefCell;
 
@@ -78,12 +79,13 @@ impl Store {
     ) -> Result<T> {
         let logs = &*self.engine.logs;
         let (image, probe) = (logs.memory.image(), sighting.probe());
-        if self.overwrites
+        if self.has_short_writes
             && let Some(at) = image.read_entry::<true>(key, &probe, value.get_or_insert_default())
         {
             let result = change(value);
             if value.as_ref().is_some_and(|value| {
-                overwrite_found(logs, &logs.epochs.pin_briefly(), (at, &probe), (key, value))
+                let put = ShortPut { hash: probe.hash(), key, value, meta: Meta::NONE };
+                put.replace_found(logs, &logs.epochs.pin_briefly(), at, &probe)
             }) || self.write_if_unchanged(key, &probe, value)?
             {
                 return Ok(result);

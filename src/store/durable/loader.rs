@@ -99,8 +99,7 @@ impl<'a> Loader<'a> {
         let (logs, durable, mut done) = (&engine.logs, engine.durable(), 0);
         if count > 2 {
             let _guard = logs.epochs.pin();
-            Staged::new(engine.image())
-                .fetch_hashes((0..count).map(|at| nth(at).0));
+            Staged::new(engine.image()).fetch_hashes((0..count).map(|at| nth(at).0));
             (0..count).for_each(|at| durable.tier.prefetch(nth(at).0));
         }
         let placed = progress.block_on(|progress| {

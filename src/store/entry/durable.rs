@@ -146,7 +146,9 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     /// Has a later sweep come back for a record that has expired and must stay for now.
     pub fn sweep_later(&self) {
         if let Some((_, record)) = self.ghost.filter(|_| self.has_expired_value()) {
-            self.note_expiry(record, Meta::expiring(Expiry::after(1000)));
+            self.logs
+                .usage(self.logs.plan.segment_of(record.at))
+                .note_expiry(Expiry::after(1000).0);
         }
     }
 

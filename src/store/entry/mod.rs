@@ -6,10 +6,10 @@
 mod durable;
 mod extents;
 mod held;
-mod overwrite;
+mod short;
 
 pub(super) use held::{Change, Held, Patches, Provisions};
-pub(super) use overwrite::{overwrite, overwrite_found};
+pub(super) use short::ShortPut;
 
 use super::counters::{Count, Counters};
 use super::log::{HeadId, Logs, Pin};
@@ -287,11 +287,6 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
     fn write_meta(&self, record: Record, meta: Meta) {
         // SAFETY: we hold the key's lock, and no one borrows the field.
         unsafe { record.write_meta(self.log, meta) };
-        self.note_expiry(record, meta);
-    }
-
-    #[inline(always)]
-    fn note_expiry(&self, record: Record, meta: Meta) {
         if meta.expiry != Expiry::NEVER && meta.expiry != Expiry::GONE {
             self.logs.usage(self.logs.plan.segment_of(record.at)).note_expiry(meta.expiry.0);
         }
@@ -338,7 +333,9 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
         // SAFETY: the head gave these bytes to us alone, so the old value lies elsewhere and stays.
         // In a pool, `pending` holds the head.
         unsafe { self.fill(record, &*std::ptr::from_ref(kept), bytes, meta) };
-        self.note_expiry(record, meta);
+        if meta.expiry != Expiry::GONE {
+            self.logs.usage(self.logs.plan.segment_of(at)).note_appended_expiry(meta.expiry.0);
+        }
         self.lock.set(slot, at);
         self.attach(record, 1);
         let old = self.found.or(self.ghost).map_or(NOTHING, |(_, old)| self.weigh(old));
@@ -370,6 +367,7 @@ impl<'a: 'k, 'k> Entry<'a, 'k> {
             if self.pending.is_some() {
                 return self.fill_in_pool(record, [kept, bytes], meta);
             }
+            self.logs.prefetch_appends(record.at, record.header.size());
             record.write_front(self.log, self.key);
             record.write_meta(self.log, meta);
             if !kept.is_empty() {

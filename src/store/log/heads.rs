@@ -15,6 +15,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Mutex, MutexGuard};
 
 const CLOSED: u64 = u32::MAX as u64;
+/// How many bytes ahead of an append its segment is prefetched.
+const APPEND_PREFETCH: usize = 1024;
 
 /// The number of a head, across all sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +91,13 @@ impl Logs {
         // Pairs with the release in `replace`.
         let tip = self.head(head).tip.fetch_update(Acquire, Acquire, advance).ok()?;
         Some(self.plan.start_of(SegmentId((tip >> 32) as usize)) + tip as u32 as usize)
+    }
+
+    /// Prefetches for the appends that follow one of `span` bytes at `at`. Each takes a lock, which
+    /// waits for the stores of the one before it.
+    #[inline(always)]
+    pub fn prefetch_appends(&self, at: Offset, span: usize) {
+        self.memory.image().log().prefetch_rest(at + APPEND_PREFETCH, span);
     }
 
     /// Takes room for all the records or for none, in what is left of the head's segment and then

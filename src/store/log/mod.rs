@@ -28,6 +28,7 @@ use arena::Arena;
 use blocks::Blocks;
 use crossbeam_utils::CachePadded;
 use nibble_compactor::{Epochs, Usage};
+use nibble_layout::sync::Backoff;
 use nibble_numa::{SocketId, Topology};
 use segments::{FreeSegments, Holds};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -195,12 +196,13 @@ impl Logs {
             self.budget.wake_compactors();
         }
         let is_over = || self.budget.cached() > self.budget.available();
+        let mut backoff = Backoff::default();
         while is_over() {
             if !self.drop_some_cached() {
                 self.budget.settle();
                 if is_over() {
                     // Another thread is giving the last of it back.
-                    std::thread::yield_now();
+                    backoff.wait();
                 }
             }
         }

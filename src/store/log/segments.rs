@@ -3,6 +3,7 @@
 use super::Logs;
 use nibble_compactor::{SegmentId, State, Usage};
 use nibble_layout::error::{Error, Result};
+use nibble_layout::sync::Backoff;
 use nibble_numa::SocketId;
 use std::ops::Range;
 use std::sync::MutexGuard;
@@ -90,6 +91,7 @@ impl Logs {
     /// resident. In memory, the sockets together have more segments than the budget. In pools, the
     /// room may lie between extents, and then there is none.
     pub fn take_segment(&self, socket: SocketId) -> Option<(SegmentId, bool)> {
+        let mut backoff = Backoff::default();
         loop {
             let mut sockets = self.spill_order(socket, self.plan.segment);
             if let Some(taken @ (_, warm)) = sockets.find_map(|socket| self.take_segment_on(socket))
@@ -101,7 +103,7 @@ impl Logs {
                 return Some(taken);
             }
             self.memory.log()?;
-            std::thread::yield_now();
+            backoff.wait();
         }
     }
 

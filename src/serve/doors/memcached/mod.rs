@@ -187,13 +187,14 @@ impl Client {
             Action::Get(retrieval) => return Self::get(nth, request.key, retrieval, context),
             Action::End => "END",
             Action::Store { storage, flags, time, data } => {
-                let meta = Meta { expiry: time.expiry(), flags };
                 let is_done = storage == Storage::Set
-                    && meta == Meta::NONE
-                    && session.try_overwrite((nth, request.key), data);
+                    && time
+                        .time_to_live()
+                        .is_some_and(|ttl| session.try_put((nth, request.key), data, ttl, flags));
                 let said = if is_done {
                     "STORED"
                 } else {
+                    let meta = Meta { expiry: time.expiry(), flags };
                     session.with_key(key, data, |key| commands::store(key, storage, meta, data))?
                 };
                 counts.add(Count::Stores, 1);

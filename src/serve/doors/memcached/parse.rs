@@ -28,6 +28,11 @@ impl Time {
             seconds => Expiry(seconds.saturating_mul(1000) as u64),
         }
     }
+
+    /// The milliseconds to live, if any. The outer `None` is for a time that is not relative.
+    pub fn time_to_live(self) -> Option<Option<u64>> {
+        (0..=MAX_RELATIVE).contains(&self.0).then(|| (self.0 > 0).then_some(self.0 as u64 * 1000))
+    }
 }
 
 /// get, gets, gat or gats.

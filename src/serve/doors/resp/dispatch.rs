@@ -3,7 +3,7 @@
 use super::multi::{self, Queue};
 use super::reply::{Done, Failure, HEADER, Reply, bulk_header, describe, is, wrong_arity};
 use super::table::{self, Arguments, Command, Control, Run};
-use super::{Client, Local, Replies, State, count_found};
+use super::{Client, Local, Replies, State, count_found, strings};
 use crate::serve::doors::Context;
 use crate::serve::doors::hall::{Count, Labels};
 use crate::serve::doors::output::SLACK;
@@ -37,7 +37,7 @@ impl Client {
         Ok(())
     }
 
-    /// A GET that needs no lock, or a SET over a value of the same length.
+    /// A GET that needs no lock, or a SET of a short value with no option but a time to live.
     #[inline(always)]
     fn take_shortcut(&self, call: Call<'_>, context: &mut Context<'_>) -> bool {
         let Context { session, out, counts, .. } = context;
@@ -59,8 +59,13 @@ impl Client {
                 }
                 found == Found::Miss
             }
-            (Some(nth), &[name, key, value]) if is(name, "set") => {
-                session.try_overwrite((nth, key), value).then(|| out.put(b"+OK\r\n")).is_some()
+            (Some(nth), arguments) => {
+                strings::plain_set(arguments).is_some_and(|(key, value, ttl)| {
+                    session
+                        .try_put((nth, key), value, ttl, 0)
+                        .then(|| out.put(b"+OK\r\n"))
+                        .is_some()
+                })
             }
             _ => false,
         }

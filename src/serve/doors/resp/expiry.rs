@@ -2,7 +2,7 @@
 
 use super::reply::{Done, Failure, Reply, integer, is, quoting};
 use super::table::Arguments;
-use crate::store::Key;
+use crate::store::{Key, parse_integer};
 use nibble_layout::record::Expiry;
 
 /// How a number gives a moment.
@@ -39,6 +39,13 @@ impl Unit {
 
     fn moment(self, number: i64) -> Option<Expiry> {
         Some(Expiry(number.checked_mul(self.millis)?.checked_add(self.origin())?.max(0) as u64))
+    }
+
+    /// The milliseconds for a relative time, if it is above zero and too small to overflow a moment.
+    #[inline]
+    pub fn time_to_live(self, number: &[u8]) -> Option<u64> {
+        let number = parse_integer(number).filter(|number| (1..1 << 40).contains(number))?;
+        (!self.since_1970).then_some((number * self.millis) as u64)
     }
 
     /// The moment for a number that must be above zero.

@@ -85,6 +85,20 @@ pub(super) fn set(key: &mut dyn Key, arguments: Arguments<'_>, reply: &mut Reply
     Ok(())
 }
 
+/// Key, value and time to live in milliseconds, if the command is a valid SET, SETEX or PSETEX with
+/// no other option.
+#[inline(always)]
+pub(super) fn plain_set<'a>(arguments: Arguments<'a>) -> Option<(&'a [u8], &'a [u8], Option<u64>)> {
+    let (key, value, unit, time) = match *arguments {
+        [name, key, value] if is(name, "set") => return Some((key, value, None)),
+        [name, key, value, unit, time] if is(name, "set") => (key, value, Unit::named(unit)?, time),
+        [name, key, time, value] if is(name, "setex") => (key, value, Unit::SECONDS, time),
+        [name, key, time, value] if is(name, "psetex") => (key, value, Unit::MILLIS, time),
+        _ => return None,
+    };
+    Some((key, value, Some(unit.time_to_live(time)?)))
+}
+
 pub(super) fn setnx(key: &mut dyn Key, arguments: Arguments<'_>, reply: &mut Reply<'_>) -> Done {
     let is_new = key.len().is_none();
     if is_new {
