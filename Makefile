@@ -4,9 +4,10 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 BUILD_PACKAGES := build-essential pkg-config libhwloc-dev libudev-dev
 VENV := $(abspath $(TARGET))/venv
 TOOLS := $(TARGET)/tools
+PEERS := $(abspath $(TARGET))/peers
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-more bench-disk bench-python bench-memory packages venv tools peers
+.PHONY: build run deb test test-rust test-bindings test-install test-guest test-omissions soak fuzz lint header bench bench-shapes bench-fixed bench-more bench-disk bench-python bench-memory packages venv tools peers
 
 build: packages
 	cargo build --locked --release --package nibble-store --package nibble-c
@@ -71,8 +72,18 @@ lint: packages venv
 header:
 	NIBBLE_WRITE_HEADER=1 cargo test --locked --package nibble-c the_header
 
-# The headline figures. For example: make bench ARGS="--only reads"
-bench: peers
+bench-%: export PATH := $(PEERS)/bin:$(PATH)
+
+# The headline figures, from Rust, C and Python.
+bench: bench-shapes bench-python
+
+# Data of real shapes, and a busy host. For example: make bench-shapes ARGS="--only reads"
+bench-shapes: peers
+	cargo build --locked --release --package nibble-c
+	cargo bench --locked --bench shapes -- $(ARGS)
+
+# Keys of 8 bytes and values of 100.
+bench-fixed: peers
 	cargo bench --locked --bench speed -- $(ARGS)
 
 # Other sizes, many clients, 100 M keys, pools, and Redis clients. It needs 16 GiB.
@@ -109,3 +120,4 @@ tools:
 
 peers:
 	@scripts/install $(BUILD_PACKAGES) redis-server memcached
+	@scripts/peers $(PEERS)

@@ -5,21 +5,12 @@
 
 mod common;
 
+use common::cores::Cores;
 use common::daemon::{Daemon, Process};
 use common::peers::Peer;
 use common::{Report, argument, median};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
 use std::path::Path;
 use std::process::Command;
-
-/// Has this thread, and the processes that it starts from now on, run on the `nth` of `cores`.
-fn move_to(cores: &CpuSet, nth: usize) {
-    let mut allowed = (0..CpuSet::count()).filter(|&core| cores.is_set(core) == Ok(true));
-    let mut one = CpuSet::new();
-    one.set(allowed.nth(nth).expect("the benchmark needs two cores")).unwrap();
-    sched_setaffinity(Pid::from_raw(0), &one).unwrap();
-}
 
 /// Millions of requests a second, and the server's nanoseconds for each.
 fn measure(
@@ -41,13 +32,12 @@ fn measure(
 fn main() {
     let (keys, rounds, mut report) =
         (argument("keys", 1_000_000), argument("rounds", 7), Report::new("doors"));
-    let (cores, folder) =
-        (sched_getaffinity(Pid::from_raw(0)).unwrap(), tempfile::tempdir().unwrap());
+    let (cores, folder) = (Cores::allowed(), tempfile::tempdir().unwrap());
     let socket = folder.path().join("resp");
-    move_to(&cores, 0);
+    cores.move_to(0);
     let (nibble, (redis, peer)) =
         (Daemon::start(&["--resp", socket.to_str().unwrap()]), Peer::redis());
-    move_to(&cores, 1);
+    cores.move_to(1);
     let servers = [(&nibble.process, &*socket), (&redis, &*peer.socket)];
     // Keys are drawn at random, so this leaves out one in 400.
     servers.iter().for_each(|&server| _ = measure(server, "set", keys, 64, 6 * keys));

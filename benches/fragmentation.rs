@@ -1,18 +1,33 @@
-//! The fragmentation test of the Nibble paper, beside Redis and memcached.
+//! The fragmentation test of the Nibble paper, beside Redis, Valkey and memcached.
 //!
-//! Each figure is the most memory that the kernel held for the server, over the live keys and values.
-//! Flags: `--live SIZE`, `--only P1`.
+//! Each figure is the memory that the kernel held for the server, over the live keys and values: at
+//! its peak, and once it has settled. Flags: `--live SIZE`, `--only P1`.
 
 mod common;
 
 use common::daemon::{Daemon, Process};
 use common::fragmentation::{PATTERNS, Pattern, Target, name, run_pattern};
-use common::peers::{Peer, resp};
+use common::peers::{Peer, redis_programs, resp};
 use common::{Report, argument, wanted};
 use plotters::prelude::*;
 use std::io::{Read, Write};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// Memory has settled when it has not fallen by a hundredth for this long. jemalloc gives free pages
+/// back within ten seconds.
+const STEADY: Duration = Duration::from_secs(12);
+/// Active defragmentation at its most eager.
+const DEFRAGMENTATION: &[u8] = b"CONFIG SET activedefrag yes active-defrag-ignore-bytes 1mb \
+    active-defrag-threshold-lower 1 active-defrag-cycle-min 50 active-defrag-cycle-max 75\r\n";
+
+/// Memory over live bytes.
+#[derive(Clone, Copy)]
+struct Bloat {
+    peak: f64,
+    settled: f64,
+}
 
 struct Redis<'a>(&'a mut Peer);
 struct Memcached<'a>(&'a mut Peer);
@@ -82,32 +97,45 @@ impl Target for Memcached<'_> {
     }
 }
 
-/// Runs the pattern, and returns the server's peak over the live bytes.
+fn settled_memory(server: &Process) -> u64 {
+    let (mut level, mut since) = (server.memory(), Instant::now());
+    while since.elapsed() < STEADY {
+        std::thread::sleep(Duration::from_millis(200));
+        if server.memory() < level - level / 100 {
+            (level, since) = (server.memory(), Instant::now());
+        }
+    }
+    server.memory()
+}
+
+/// Runs the pattern.
 fn bloat(
     server: &Process,
     target: &mut impl Target,
     pattern: &Pattern,
     live: u64,
-) -> Result<f64, String> {
+) -> Result<Bloat, String> {
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let watcher = scope.spawn(|| {
             let mut peak = 0;
             while !done.load(Relaxed) {
                 peak = peak.max(server.memory());
-                std::thread::sleep(std::time::Duration::from_millis(20));
+                std::thread::sleep(Duration::from_millis(20));
             }
             peak.max(server.memory())
         });
         let kept = run_pattern(target, pattern, live);
         done.store(true, Relaxed);
         assert!(kept?.iter().step_by(97).all(|&key| target.holds(key, pattern.first)));
-        Ok(watcher.join().unwrap() as f64 / live as f64)
+        let bytes = [watcher.join().unwrap(), settled_memory(server)];
+        let [peak, settled] = bytes.map(|bytes| bytes as f64 / live as f64);
+        Ok(Bloat { peak, settled })
     })
 }
 
 /// Nibble gets the budget that it aims for, and one percent more each time that it refuses a write.
-fn nibble(pattern: &Pattern, live: u64) -> f64 {
+fn nibble(pattern: &Pattern, live: u64) -> Bloat {
     let within = |ratio: f64| {
         let daemon = Daemon::start(&["--memory", &((live as f64 * ratio) as u64).to_string()]);
         bloat(&daemon.process, &mut daemon.client(), pattern, live).ok()
@@ -115,24 +143,34 @@ fn nibble(pattern: &Pattern, live: u64) -> f64 {
     (0..100).find_map(|more| within(pattern.aim + f64::from(more) / 100.0)).unwrap()
 }
 
+fn redis(program: &str, pattern: &Pattern, live: u64) -> Bloat {
+    let (process, mut peer) = Peer::redis_of(program, &[]);
+    peer.send(DEFRAGMENTATION);
+    if let Some(refusal) = peer.line().strip_prefix('-') {
+        print!("{program} runs without active defragmentation: {refusal}");
+    }
+    bloat(&process, &mut Redis(&mut peer), pattern, live).unwrap()
+}
+
+fn memcached(pattern: &Pattern, live: u64) -> Bloat {
+    let (process, mut peer) = Peer::memcached(&["-M", "-m", &(4 * (live >> 20) + 64).to_string()]);
+    bloat(&process, &mut Memcached(&mut peer), pattern, live).unwrap()
+}
+
 fn main() {
     let (live, mut report, mut rows) =
         (argument("live", 1 << 30), Report::new("fragmentation"), Vec::new());
     for pattern in PATTERNS.iter().filter(|pattern| wanted(pattern.name)) {
-        let ours = nibble(pattern, live);
-        report.at_most(&format!("{}: Nibble", pattern.name), ours, pattern.limit);
-        let redis = {
-            let (process, mut peer) = Peer::redis();
-            bloat(&process, &mut Redis(&mut peer), pattern, live).unwrap()
+        let mut note = |store: &str, bloat: Bloat| {
+            report.figure(&format!("{}: {store}, peak", pattern.name), bloat.peak, "");
+            report.figure(&format!("{}: {store}, settled", pattern.name), bloat.settled, "");
+            bloat
         };
-        report.figure(&format!("{}: Redis", pattern.name), redis, "");
-        let memcached = {
-            let (process, mut peer) =
-                Peer::memcached(&["-M", "-m", &(4 * (live >> 20) + 64).to_string()]);
-            bloat(&process, &mut Memcached(&mut peer), pattern, live).unwrap()
-        };
-        report.figure(&format!("{}: memcached", pattern.name), memcached, "");
-        rows.push((pattern, [ours, redis, memcached]));
+        let ours = note("Nibble", nibble(pattern, live));
+        let theirs = redis_programs().iter().map(|name| note(name, redis(name, pattern, live)));
+        let best = theirs.min_by(|a, b| a.settled.total_cmp(&b.settled)).unwrap();
+        rows.push((pattern, [ours, best, note("memcached", memcached(pattern, live))]));
+        report.at_most(&format!("{}: Nibble", pattern.name), ours.peak, pattern.limit);
     }
     chart(&report.path("svg"), &rows, live).unwrap();
     report.save();
@@ -140,14 +178,14 @@ fn main() {
 
 fn chart(
     path: &std::path::Path,
-    rows: &[(&Pattern, [f64; 3])],
+    rows: &[(&Pattern, [Bloat; 3])],
     live: u64,
 ) -> Result<(), Box<dyn std::error::Error>> {
     let area = SVGBackend::new(path, (860, 400)).into_drawing_area();
     area.fill(&WHITE)?;
-    let top = rows.iter().flat_map(|row| row.1).fold(1.0, f64::max) + 0.3;
+    let top = rows.iter().flat_map(|row| row.1).map(|bloat| bloat.peak).fold(1.0, f64::max) + 0.3;
     let title = format!(
-        "Peak memory over {} of live data, after a change of value size (lower is better)",
+        "Memory over {} of live data after a change of value size: settled, and the peak in a pale shade",
         indicatif::HumanBytes(live)
     );
     let mut builder = ChartBuilder::on(&area);
@@ -175,7 +213,7 @@ fn chart(
         .draw()?;
     let stores = [
         ("Nibble", common::chart::OURS),
-        ("Redis", RGBColor(213, 94, 0)),
+        ("The better of Redis and Valkey", common::chart::SECOND),
         ("memcached", common::chart::THEIRS),
     ];
     for (nth, (store, colour)) in stores.into_iter().enumerate() {
@@ -184,13 +222,13 @@ fn chart(
                 .enumerate()
                 .map(|(row, (_, ratios))| (row as f64 - 0.39 + 0.26 * nth as f64, ratios[nth]))
         };
-        let series = chart.draw_series(
-            bars().map(|(x, y)| Rectangle::new([(x, 0.0), (x + 0.25, y)], colour.filled())),
-        )?;
+        let bar = |x: f64, y, style: ShapeStyle| Rectangle::new([(x, 0.0), (x + 0.25, y)], style);
+        chart.draw_series(bars().map(|(x, y)| bar(x, y.peak, colour.mix(0.3).filled())))?;
+        let series = chart.draw_series(bars().map(|(x, y)| bar(x, y.settled, colour.filled())))?;
         series
             .label(store)
             .legend(move |(x, y)| Rectangle::new([(x, y - 6), (x + 12, y + 6)], colour.filled()));
-        chart.draw_series(bars().map(|(x, y)| {
+        chart.draw_series(bars().map(|(x, Bloat { settled: y, .. })| {
             Text::new(format!("{y:.2}"), (x + 0.02, y + top / 22.0), ("sans-serif", 15))
         }))?;
     }

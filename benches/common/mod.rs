@@ -4,32 +4,37 @@
 
 pub mod allocator;
 pub mod chart;
+pub mod cores;
 #[path = "../../tests/support/daemon.rs"]
 pub mod daemon;
 #[path = "../../tests/support/fragmentation.rs"]
 pub mod fragmentation;
 pub mod peers;
+pub mod rounds;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::path::PathBuf;
 use std::time::Instant;
 
-/// The value after `--name` on the command line, which may be a size such as `8GiB`.
+/// The ways to draw keys, each with whether it is by Zipf.
+pub const SKEWS: [(&str, bool); 2] = [("uniform", false), ("zipf", true)];
+
+/// The word after `--name` on the command line.
+pub fn text_argument(name: &str) -> Option<String> {
+    std::env::args().skip_while(|argument| argument.strip_prefix("--") != Some(name)).nth(1)
+}
+
+/// The number after `--name`, which may be a size such as `8GiB`.
 pub fn argument(name: &str, default: u64) -> u64 {
-    let value =
-        std::env::args().skip_while(|argument| argument.strip_prefix("--") != Some(name)).nth(1);
-    value.map_or(default, |value| {
+    text_argument(name).map_or(default, |value| {
         parse_size::parse_size(&value).unwrap_or_else(|error| panic!("--{name}: {error}"))
     })
 }
 
 /// Whether the part called `name` should run: all do, unless `--only NAME` is given.
 pub fn wanted(name: &str) -> bool {
-    std::env::args()
-        .skip_while(|argument| argument != "--only")
-        .nth(1)
-        .is_none_or(|only| name.contains(&only))
+    text_argument("only").is_none_or(|only| name.contains(&only))
 }
 
 /// `count` numbers below `range`, uniform or by Zipf 0.99 with the popular ones scattered.

@@ -1,10 +1,36 @@
-//! Redis and memcached on Unix sockets, driven with requests that are encoded ahead of time.
+//! Redis, Valkey and memcached on Unix sockets, driven with requests that are encoded ahead of time,
+//! and LMDB.
 
 use super::daemon::{Process, eventually};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
+
+/// Those of Redis's and Valkey's servers that are on `PATH`. The first call prints their versions.
+pub fn redis_programs() -> &'static [&'static str] {
+    static FOUND: LazyLock<Vec<&str>> = LazyLock::new(|| {
+        let is_there = |program: &&str| {
+            let ran = Command::new(program).arg("--version").output();
+            ran.inspect(|ran| print!("peer: {}", String::from_utf8_lossy(&ran.stdout))).is_ok()
+        };
+        ["redis-server", "valkey-server"].into_iter().filter(is_there).collect()
+    });
+    assert!(!FOUND.is_empty(), "redis-server is not on PATH");
+    &FOUND
+}
+
+/// An LMDB of up to `size` bytes on tmpfs, which never syncs.
+pub fn lmdb(size: usize) -> (heed::Env, tempfile::TempDir) {
+    let (folder, mut options) =
+        (tempfile::tempdir_in("/dev/shm").unwrap(), heed::EnvOpenOptions::new());
+    options.map_size(size.next_multiple_of(1 << 20)).max_dbs(1);
+    // SAFETY: nothing else uses the new folder, and its data need not survive a crash.
+    let opened =
+        unsafe { options.flags(heed::EnvFlags::NO_SYNC | heed::EnvFlags::WRITE_MAP).open(&folder) };
+    (opened.unwrap(), folder)
+}
 
 /// A connection to a peer.
 pub struct Peer {
@@ -25,17 +51,24 @@ impl Peer {
             .stdout(Stdio::null());
         let process = Process::spawn(command);
         eventually("the peer listens", || UnixStream::connect(&socket).is_ok());
+        (process, Self::connect(socket, folder))
+    }
+
+    /// Connects to a server that listens on `socket`, which lies in `folder`.
+    pub fn connect(socket: PathBuf, folder: tempfile::TempDir) -> Self {
         let replies = BufReader::with_capacity(1 << 16, UnixStream::connect(&socket).unwrap());
-        (process, Self { replies, socket, _folder: folder })
+        Self { replies, socket, _folder: folder }
     }
 
     /// Redis with no persistence and no TCP port.
     pub fn redis() -> (Process, Self) {
-        Self::start(
-            "redis-server",
-            "--unixsocket",
-            &["--port", "0", "--save", "", "--appendonly", "no"],
-        )
+        Self::redis_of(redis_programs()[0], &[])
+    }
+
+    /// Like `redis`, for one of [`redis_programs`] and with further flags.
+    pub fn redis_of(program: &str, flags: &[&str]) -> (Process, Self) {
+        let flags = [&["--port", "0", "--save", "", "--appendonly", "no"], flags].concat();
+        Self::start(program, "--unixsocket", &flags)
     }
 
     /// Redis with its append-only file in `folder`, which it syncs as `policy` says. It may still
@@ -53,7 +86,7 @@ impl Peer {
             "--dir",
             folder.to_str().unwrap(),
         ];
-        Self::start("redis-server", "--unixsocket", &flags)
+        Self::start(redis_programs()[0], "--unixsocket", &flags)
     }
 
     /// Whether Redis has nothing to load or to rewrite.

@@ -96,7 +96,7 @@ pub fn run(bench: &mut Bench, maps: &Maps<100>) {
                 let (ours, report) = (row.of(way), &mut bench.report);
                 report.at_least(
                     &format!("{name}: {way} / best map"),
-                    ours / row.best_map(),
+                    ours / super::best_map(&row),
                     target,
                 );
                 if !zipf {
@@ -108,7 +108,7 @@ pub fn run(bench: &mut Bench, maps: &Maps<100>) {
             bars.extend([
                 (label("Nibble, batched"), row.of("batched")),
                 (label("Nibble"), row.of("singly")),
-                (label("Best map"), row.best_map()),
+                (label("Best map"), super::best_map(&row)),
             ]);
         }
     }

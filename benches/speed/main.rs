@@ -1,4 +1,5 @@
-//! Nibble beside in-process maps, LMDB, Redis, and the bare hardware.
+//! Keys of 8 bytes and values of one size, which suit the in-process maps best: Nibble beside those,
+//! LMDB, Redis, and the bare hardware.
 //!
 //! The contenders run in turns, on the same keys, and each figure is the median of the rounds.
 //! Flags: `--keys COUNT`, `--rounds COUNT`, `--only PART`. The parts `reads`, `writes`, `latency` and
@@ -17,7 +18,8 @@ mod sizes;
 mod writes;
 
 use common::daemon::Daemon;
-use common::{Report, argument, chart, draw, median, rate, wanted};
+use common::rounds::{Bench, Row};
+use common::{Report, SKEWS, argument, draw, rate, wanted};
 use maps::Maps;
 use nibble_client::Client;
 use std::time::Instant;
@@ -31,13 +33,6 @@ const VALUE: [u8; 100] = [7; 100];
 const TURN: usize = 200_000;
 /// Keys in one call of `get_many`, `put_many` or `update_many`.
 const BATCH: usize = 1000;
-const SKEWS: [(&str, bool); 2] = [("uniform", false), ("zipf", true)];
-
-struct Bench {
-    keys: u64,
-    rounds: u64,
-    report: Report,
-}
 
 /// A daemon that holds the keys from 0 up.
 struct Loaded {
@@ -67,37 +62,9 @@ impl Loaded {
     }
 }
 
-impl Bench {
-    /// Runs `round` several times. It names its figures, and the median of each is reported.
-    fn rounds<S: ToString>(
-        &mut self,
-        (row, unit): (&str, &str),
-        round: impl FnMut(u64) -> Vec<(S, f64)>,
-    ) -> Row {
-        let rounds: Vec<_> = (0..self.rounds).map(round).collect();
-        let medians = rounds[0].iter().enumerate().map(|(nth, (name, _))| {
-            (name.to_string(), median(rounds.iter().map(|figures| figures[nth].1).collect()))
-        });
-        let medians = Vec::from_iter(medians);
-        medians
-            .iter()
-            .for_each(|(name, it)| self.report.figure(&format!("{row}: {name}"), *it, unit));
-        Row(medians)
-    }
-}
-
-/// The medians of the contenders in one workload.
-struct Row(Vec<(String, f64)>);
-
-impl Row {
-    fn of(&self, name: &str) -> f64 {
-        self.0.iter().find(|(other, _)| other == name).unwrap().1
-    }
-
-    fn best_map(&self) -> f64 {
-        let maps = self.0.iter().filter(|(name, _)| maps::NAMES.contains(&name.as_str()));
-        maps.map(|(_, rate)| *rate).fold(0.0, f64::max)
-    }
+/// The median of the fastest map in a row.
+fn best_map(row: &Row) -> f64 {
+    row.of(row.best(&maps::NAMES))
 }
 
 fn main() {
@@ -112,37 +79,25 @@ fn main() {
             [("sizes", sizes::run), ("crowd", crowd::run), ("scale", scale::run)];
         parts.iter().filter(|(name, _)| wanted(name)).for_each(|(_, part)| part(&mut bench));
     } else {
-        headline(&mut bench);
+        fixed_size(&mut bench);
     }
     println!("took {:.0?}", start.elapsed());
     bench.report.save();
 }
 
-fn headline(bench: &mut Bench) {
+fn fixed_size(bench: &mut Bench) {
     let maps = (wanted("reads") || wanted("embedded")).then(|| Maps::new(bench.keys, VALUE));
     let loaded = ["reads", "writes", "latency"].into_iter().any(wanted);
     if let Some(loaded) = loaded.then(|| Loaded::new(bench.keys, &VALUE)) {
         bench.report.figure("load: put_many", loaded.rate, "M/s");
-        let reads = maps.as_ref().filter(|_| wanted("reads"));
-        let reads = reads.map(|maps| reads::run(bench, &loaded, maps));
-        let writes = wanted("writes").then(|| writes::batched(bench, &loaded));
+        if let Some(maps) = maps.as_ref().filter(|_| wanted("reads")) {
+            reads::run(bench, &loaded, maps);
+        }
+        if wanted("writes") {
+            writes::batched(bench, &loaded);
+        }
         if wanted("latency") {
             writes::single(bench, &loaded.client);
-        }
-        if let Some((reads, writes)) = reads.zip(writes) {
-            let title = format!(
-                "Million operations a second, one thread: {} M keys, 100 B values, uniform",
-                bench.keys / 1_000_000
-            );
-            let bars = [
-                ("Nibble get_many", reads.of("get_many")),
-                ("Nibble get", reads.of("get")),
-                ("Best map inside the process", reads.best_map()),
-                ("LMDB get", reads.of("LMDB")),
-                ("Nibble put_many", writes.of("put_many")),
-                ("Redis SET, pipelined", writes.of("Redis SET")),
-            ];
-            chart::bars(&bench.report.path("svg"), &title, &bars).unwrap();
         }
     }
     if let Some(maps) = maps.filter(|_| wanted("embedded")) {

@@ -1,11 +1,11 @@
 //! Reads from a client process, beside the maps and LMDB.
 
 use super::maps::{Maps, NAMES, Work, keep};
-use super::{BATCH, Bench, Key, Loaded, Row, SKEWS, TURN, VALUE, bare, draw_keys};
+use super::{BATCH, Bench, Key, Loaded, SKEWS, TURN, VALUE, bare, draw_keys};
 use crate::common::rate;
 use heed::byteorder::NativeEndian;
 use heed::types::{Bytes, U64};
-use heed::{Database, Env, EnvFlags, EnvOpenOptions, IntegerComparator, PutFlags};
+use heed::{Database, Env, IntegerComparator, PutFlags};
 use nibble_client::Client;
 use std::hint::black_box;
 
@@ -18,13 +18,7 @@ pub struct Lmdb<const LEN: usize> {
 
 impl<const LEN: usize> Lmdb<LEN> {
     pub fn new(keys: u64, value: [u8; LEN]) -> Self {
-        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
-        let size = (keys as usize * (2 * LEN + 64)).next_multiple_of(1 << 20);
-        // SAFETY: nothing else uses the new folder, and its data need not survive a crash.
-        let environment = unsafe {
-            let flags = EnvFlags::NO_SYNC | EnvFlags::WRITE_MAP;
-            EnvOpenOptions::new().map_size(size).max_dbs(1).flags(flags).open(&folder).unwrap()
-        };
+        let (environment, folder) = crate::common::peers::lmdb(keys as usize * (2 * LEN + 64));
         let mut writing = environment.write_txn().unwrap();
         let mut options = environment.database_options().types().key_comparator();
         let table = options.name("values").create(&mut writing).unwrap();
@@ -75,10 +69,9 @@ pub fn round<const LEN: usize>(
     figures
 }
 
-/// Returns the row for uniform keys.
-pub fn run(bench: &mut Bench, loaded: &Loaded, maps: &Maps<100>) -> Row {
+pub fn run(bench: &mut Bench, loaded: &Loaded, maps: &Maps<100>) {
     let (lmdb, stats) = (Lmdb::new(loaded.keys, VALUE), loaded.client.stats().unwrap());
-    let [uniform, _] = SKEWS.map(|(skew, zipf)| {
+    for (skew, zipf) in SKEWS {
         let row = bench.rounds((skew, "M/s"), |seed| {
             let mut figures = round((loaded, maps, &lmdb), zipf, seed);
             if !zipf {
@@ -87,11 +80,9 @@ pub fn run(bench: &mut Bench, loaded: &Loaded, maps: &Maps<100>) -> Row {
             }
             figures
         });
-        let (report, get, best) = (&mut bench.report, row.of("get"), row.best_map());
+        let (report, get, best) = (&mut bench.report, row.of("get"), super::best_map(&row));
         report.at_least(&format!("{skew}: get / best map"), get / best, 0.9);
         report.at_least(&format!("{skew}: get / LMDB"), get / row.of("LMDB"), 8.0);
         report.at_least(&format!("{skew}: get_many / best map"), row.of("get_many") / best, 3.5);
-        row
-    });
-    uniform
+    }
 }

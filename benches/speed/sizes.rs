@@ -25,9 +25,9 @@ fn small<const LEN: usize>(bench: &mut Bench, keys: u64, value: [u8; LEN]) {
         [reads, writes::round((&loaded, &mut redis), &value, false, seed + 1000)].concat()
     });
     for (ours, theirs, peer) in [
-        ("get", "best map", row.best_map()),
+        ("get", "best map", super::best_map(&row)),
         ("get", "LMDB", row.of("LMDB")),
-        ("get_many", "best map", row.best_map()),
+        ("get_many", "best map", super::best_map(&row)),
         ("put_many", "Redis", row.of("Redis SET")),
     ] {
         bench.report.figure(&format!("{name}: {ours} / {theirs}"), row.of(ours) / peer, "");

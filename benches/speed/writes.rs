@@ -1,6 +1,6 @@
 //! Writes from a client process: batches beside Redis, and single ones beside a bare round trip.
 
-use super::{BATCH, Bench, Key, Loaded, Row, SKEWS, TURN, VALUE, bare, draw_keys};
+use super::{BATCH, Bench, Key, Loaded, SKEWS, TURN, VALUE, bare, draw_keys};
 use crate::common::daemon::Process;
 use crate::common::peers::{Peer, pipelined};
 use crate::common::rate;
@@ -46,19 +46,16 @@ pub fn round(
     ]
 }
 
-/// Returns the row for uniform keys.
-pub fn batched(bench: &mut Bench, loaded: &Loaded) -> Row {
+pub fn batched(bench: &mut Bench, loaded: &Loaded) {
     let mut redis = Redis::new(loaded.keys, &VALUE);
     bench.report.figure("load: Redis SET", redis.rate, "M/s");
-    let [uniform, _] = SKEWS.map(|(skew, zipf)| {
+    for (skew, zipf) in SKEWS {
         let row = bench.rounds((skew, "M/s"), |seed| {
             round((loaded, &mut redis), &[seed as u8; VALUE.len()], zipf, seed)
         });
         let ratio = row.of("put_many") / row.of("Redis SET");
         bench.report.at_least(&format!("{skew}: put_many / Redis"), ratio, 15.0);
-        row
-    });
-    uniform
+    }
 }
 
 pub fn single(bench: &mut Bench, client: &Client) {

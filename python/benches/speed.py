@@ -3,6 +3,7 @@
 The contenders run in turns, and each figure is the median of the rounds. Times include the loop.
 """
 
+import itertools
 import multiprocessing
 import random
 import statistics
@@ -18,8 +19,10 @@ import lmdb
 import nibble
 import redis
 
-KEYS = [b"%8d" % number for number in range(1_000_000)]
-VALUE = b"v" * 100
+# Keys of 44 bytes with values of 78 to 232, which expire in an hour.
+KEYS = [b"timeline:v2:user:timeline:v2:user:ti%08d" % number for number in range(1_000_000)]
+VALUES = [b"v" * length for length in range(78, 233)]
+TTL = 3600
 ROUNDS = 7
 
 # Does its work for each of some keys.
@@ -46,10 +49,16 @@ def subscripts(mapping: Any) -> Loop:
     return loop
 
 
-def assignments(mapping: Any) -> Loop:
+def with_values(keys: list[bytes]) -> dict[bytes, bytes]:
+    """Each call starts at another length, so that an overwrite changes the size."""
+    start = random.randrange(len(VALUES))
+    return dict(zip(keys, itertools.cycle(VALUES[start:] + VALUES[:start])))
+
+
+def puts(put: Callable[[bytes, bytes, int], object]) -> Loop:
     def loop(keys: list[bytes]) -> None:
-        for key in keys:
-            mapping[key] = VALUE
+        for key, value in zip(keys, itertools.cycle(VALUES)):
+            put(key, value, TTL)
 
     return loop
 
@@ -66,8 +75,8 @@ def batches(run: Loop) -> Loop:
     return lambda keys: [run(keys[at : at + 1000]) and None for at in range(0, len(keys), 1000)]
 
 
-def compare(title: str, keys: list[bytes], loops: dict[str, Loop], target: int = 0) -> None:
-    """The first loop is ours. Each gets as many keys as it can take in about 0.2 s."""
+def compare(title: str, keys: list[bytes], loops: dict[str, Loop]) -> dict[str, float]:
+    """Returns the time of each loop over that of the first. Each takes keys for about 0.2 s."""
 
     def nanos(loop: Loop, count: int) -> float:
         start = random.randrange(len(keys) - count + 1)
@@ -79,11 +88,16 @@ def compare(title: str, keys: list[bytes], loops: dict[str, Loop], target: int =
     counts = [min(len(keys), int(2e8 / nanos(loop, 2000)) + 1000) for loop in loops.values()]
     rounds = [list(map(nanos, loops.values(), counts)) for _ in range(ROUNDS)]
     print(title)
+    ratios = {}
     for nth, name in enumerate(loops):
-        ratio = statistics.median(times[nth] / times[0] for times in rounds)
-        verdict = f"  target {target}: {'met' if ratio >= target else 'MISSED'}"
-        line = f"  {name:42} {statistics.median(times[nth] for times in rounds):9.0f} ns"
-        print(f"{line} {ratio:8.1f}x{verdict if target and name == 'redis-py' else ''}")
+        ratios[name] = statistics.median(times[nth] / times[0] for times in rounds)
+        median = statistics.median(times[nth] for times in rounds)
+        print(f"  {name:42} {median:9.0f} ns {ratios[name]:8.2f}x")
+    return ratios
+
+
+def verdict(target: str, is_met: bool) -> None:
+    print(f"  target, {target}: {'met' if is_met else 'MISSED'}")
 
 
 def main() -> None:
@@ -92,6 +106,7 @@ def main() -> None:
         stack.enter_context(server(ours, "nibble", "serve", "--memory=1g", f"--socket={ours}"))
         flags = ["--port", "0", "--save", "", "--unixsocket", str(theirs)]
         stack.enter_context(server(theirs, "redis-server", *flags))
+        subprocess.run(["redis-server", "--version"], check=True)
         db = nibble.connect(ours)
         peer = redis.Redis(unix_socket_path=str(theirs), single_connection_client=True)
         managed = stack.enter_context(multiprocessing.Manager()).dict()
@@ -99,12 +114,11 @@ def main() -> None:
 
         def lmdb_put(keys: list[bytes]) -> None:
             with mapped.begin(write=True) as writer:
-                writer.cursor().putmulti([(key, VALUE) for key in keys])
+                writer.cursor().putmulti(with_values(keys).items())
 
-        def lmdb_puts(keys: list[bytes]) -> None:
-            for key in keys:
-                with mapped.begin(write=True) as writer:
-                    writer.put(key, VALUE)
+        def lmdb_put_one(key: bytes, value: bytes, _ttl: int) -> None:
+            with mapped.begin(write=True) as writer:
+                writer.put(key, value)
 
         def lmdb_gets(keys: list[bytes]) -> None:
             for key in keys:
@@ -116,10 +130,10 @@ def main() -> None:
                 calls(reader.get)(keys)
 
         writes: dict[str, Loop] = {
-            "put_many": batches(lambda keys: db.put_many(dict.fromkeys(keys, VALUE))),
-            "redis-py, MSET": batches(lambda keys: peer.mset(dict.fromkeys(keys, VALUE))),
+            "put_many": batches(lambda keys: db.put_many(with_values(keys), ttl=TTL)),
+            "redis-py, MSET": batches(lambda keys: peer.mset(with_values(keys))),
             "py-lmdb, putmulti": batches(lmdb_put),
-            "Manager, update": batches(lambda keys: managed.update(dict.fromkeys(keys, VALUE))),
+            "Manager, update": batches(lambda keys: managed.update(with_values(keys))),
         }
         for load in writes.values():
             load(KEYS)
@@ -129,17 +143,36 @@ def main() -> None:
             "py-lmdb, a transaction for each read": lmdb_gets,
             "py-lmdb, one snapshot that sees no writes": lmdb_snapshot,
             "Manager": subscripts(managed),
-            "a private dict": subscripts(dict.fromkeys(KEYS, VALUE)),
+            "a private dict": subscripts(with_values(KEYS)),
         }
-        scattered = [b"%8d" % random.randrange(len(KEYS)) for _ in KEYS]
-        compare("Reading one hot key", KEYS[:1] * len(KEYS), reads, target=150)
+        # Copies, as a program would have received them: a dict would know its own keys by address.
+        scattered = [bytes(memoryview(key)) for key in random.choices(KEYS, k=len(KEYS))]
+        hot = KEYS[:1] * len(KEYS)
+        ratio = compare("Reading one hot key", hot, reads)["redis-py"]
+        verdict("150 times as fast as redis-py", ratio >= 150)
+
+        def hot_read(ttl: int | None) -> Loop:
+            def loop(keys: list[bytes]) -> None:
+                db.delete(keys[0])
+                db.put(keys[0], VALUES[len(VALUES) // 2], ttl)
+                reads["db[key]"](keys)
+
+            return loop
+
+        expiries = {"with no expiry": hot_read(None), "with one": hot_read(TTL)}
+        ratio = compare("What an expiry adds to a hot read", hot, expiries)["with one"]
+        verdict("15 % at most", ratio <= 1.15)
         compare("Reading among a million keys", scattered, reads)
         many = {"get_many": batches(db.get_many), "redis-py, MGET": batches(peer.mget)}
-        compare("The same, 1000 at a time", scattered, {**many, "py-lmdb": lmdb_snapshot})
-        singly = {"db[key] = value": assignments(db), "redis-py": assignments(peer)}
-        others = {"py-lmdb, with no sync": lmdb_puts, "Manager": assignments(managed)}
-        compare("Writing", scattered, {**singly, **others})
-        compare("The same, 1000 at a time", scattered, writes)
+        compare("Reading 1000 at a time", scattered, {**many, "py-lmdb": lmdb_snapshot})
+        singly = {
+            "put": puts(db.put),
+            "redis-py": puts(peer.set),
+            "py-lmdb, with no sync": puts(lmdb_put_one),
+            "Manager": puts(lambda key, value, _: managed.__setitem__(key, value)),
+        }
+        compare("Writing", scattered, singly)
+        compare("Writing 1000 at a time", scattered, writes)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,17 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use std::fs::{File, read_to_string};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, Instant};
 
 pub const NIBBLE: &str = env!("CARGO_BIN_EXE_nibble");
+
+/// Where the build has put the program and the libraries.
+pub fn build_folder() -> &'static Path {
+    Path::new(NIBBLE).parent().unwrap()
+}
 
 /// A child process that is killed when dropped, or when this process ends.
 pub struct Process(pub Child);
@@ -153,6 +158,7 @@ pub struct Daemon {
     pub process: Process,
     pub socket: PathBuf,
     pub folder: tempfile::TempDir,
+    program: PathBuf,
     arguments: Vec<String>,
 }
 
@@ -163,27 +169,38 @@ impl Daemon {
     }
 
     pub fn start_with(arguments: &[&str], prepare: impl FnOnce(&mut Command)) -> Self {
-        Self::launch(arguments, prepare).unwrap_or_else(|log| panic!("the daemon ended: {log}"))
+        Self::launch(NIBBLE.into(), arguments, prepare).unwrap_or_else(ended)
+    }
+
+    /// Starts the `nibble` that lies in `folder`.
+    pub fn start_build(folder: &Path, arguments: &[&str]) -> Self {
+        Self::launch(folder.join("nibble"), arguments, |_| {}).unwrap_or_else(ended)
     }
 
     /// If the daemon refuses to start, this returns what it said.
     pub fn try_start(arguments: &[&str]) -> Result<Self, String> {
-        Self::launch(arguments, |_| {})
+        Self::launch(NIBBLE.into(), arguments, |_| {})
     }
 
-    fn launch(arguments: &[&str], prepare: impl FnOnce(&mut Command)) -> Result<Self, String> {
+    fn launch(
+        program: PathBuf,
+        arguments: &[&str],
+        prepare: impl FnOnce(&mut Command),
+    ) -> Result<Self, String> {
         let folder = tempfile::tempdir().unwrap();
         let (socket, arguments) =
             (folder.path().join("socket"), Vec::from_iter(arguments.iter().map(|a| a.to_string())));
-        Ok(Self { process: Self::serve(&socket, &arguments, prepare)?, socket, folder, arguments })
+        let process = Self::serve(&program, &socket, &arguments, prepare)?;
+        Ok(Self { process, socket, folder, program, arguments })
     }
 
     fn serve(
-        socket: &std::path::Path,
+        program: &Path,
+        socket: &Path,
         arguments: &[String],
         prepare: impl FnOnce(&mut Command),
     ) -> Result<Process, String> {
-        let (mut command, log) = (Command::new(NIBBLE), socket.with_file_name("log"));
+        let (mut command, log) = (Command::new(program), socket.with_file_name("log"));
         command.arg("serve").arg("--socket").arg(socket).args(arguments);
         command.stdin(Stdio::null()).stderr(File::create(&log).unwrap());
         prepare(&mut command);
@@ -208,8 +225,8 @@ impl Daemon {
 
     /// Starts a stopped daemon again.
     pub fn restart(&mut self) {
-        let started = Self::serve(&self.socket, &self.arguments, |_| {});
-        self.process = started.unwrap_or_else(|log| panic!("the daemon ended: {log}"));
+        let started = Self::serve(&self.program, &self.socket, &self.arguments, |_| {});
+        self.process = started.unwrap_or_else(ended);
     }
 
     /// The same, with other arguments.
@@ -225,6 +242,10 @@ impl Daemon {
     pub fn log(&self) -> String {
         read_to_string(self.socket.with_file_name("log")).unwrap()
     }
+}
+
+fn ended<T>(log: String) -> T {
+    panic!("the daemon ended: {log}")
 }
 
 impl Drop for Daemon {
