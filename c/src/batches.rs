@@ -1,7 +1,7 @@
 //! Operations on many keys.
 
 use crate::client::{client_of, nibble_client};
-use crate::pointers::{bytes, give, items, lifetime, nibble_bytes, required};
+use crate::pointers::{bytes, checked, give, items, lifetime, nibble_bytes, required};
 use crate::status::{NIBBLE_OK, guard, nibble_status};
 use ::nibble_client::Result;
 use std::ffi::c_void;
@@ -37,9 +37,9 @@ pub unsafe extern "C" fn nibble_get_many(
     // SAFETY: the caller keeps the contract.
     guard(|| unsafe {
         let (client, visit) = (client_of(client)?, required("visit", visit)?);
-        let keys = items("keys", keys, count)?.iter().map(|key| bytes("a key", key.data, key.len));
+        let keys = checked("a key", items("keys", keys, count)?)?;
         let mut goes_on = true;
-        client.get_many(&keys.collect::<Result<Vec<_>>>()?, |nth, value| {
+        client.get_many(keys, |nth, value| {
             let value =
                 value.map(|value| nibble_bytes { data: value.as_ptr().cast(), len: value.len() });
             goes_on = goes_on

@@ -3,8 +3,9 @@
 use crate::client::{client_of, nibble_client};
 use crate::pointers::{bytes, give, lifetime, room};
 use crate::status::{NIBBLE_NO, NIBBLE_OK, NIBBLE_SHORT_BUFFER, fail, flag, guard, nibble_status};
-use ::nibble_client::Ttl;
+use ::nibble_client::{Client, Result, Ttl};
 use std::ffi::c_void;
+use std::mem::MaybeUninit;
 use std::time::Duration;
 
 /// Copies the value of a key into `buffer`, and gives its length. NIBBLE_NO if the key is absent.
@@ -23,22 +24,37 @@ pub unsafe extern "C" fn nibble_get(
     guard(|| unsafe {
         give(value_len, 0);
         let (client, key) = (client_of(client)?, bytes("key", key, key_len)?);
-        // A read that starts over needs its key after it has written the buffer.
         let (start, end) = (key.as_ptr().addr(), key.as_ptr().addr() + key.len());
-        let copy = (buffer.addr() < end && start < buffer.addr().saturating_add(capacity))
-            .then(|| key.to_vec());
-        let (key, buffer) = (copy.as_deref().unwrap_or(key), room("buffer", buffer, capacity)?);
-        let Some(len) = client.get_into_slice(key, buffer)? else { return Ok(NIBBLE_NO) };
+        let found = if buffer.addr() < end && start < buffer.addr().saturating_add(capacity) {
+            get_over_key(client, key.to_vec(), room("buffer", buffer, capacity)?)
+        } else {
+            client.get_into_slice(key, room("buffer", buffer, capacity)?)
+        };
+        let Some(len) = found? else { return Ok(NIBBLE_NO) };
         give(value_len, len);
-        Ok(match len <= capacity {
-            true => NIBBLE_OK,
-            false => fail(
-                NIBBLE_SHORT_BUFFER,
-                &format!("the value has {len} bytes, and the buffer {capacity}"),
-                false,
-            ),
-        })
+        Ok(if len <= capacity { NIBBLE_OK } else { short_buffer(len, capacity) })
     })
+}
+
+#[cold]
+#[inline(never)]
+fn short_buffer(len: usize, capacity: usize) -> nibble_status {
+    fail(
+        NIBBLE_SHORT_BUFFER,
+        &format!("the value has {len} bytes, and the buffer {capacity}"),
+        false,
+    )
+}
+
+/// Reads into a buffer that holds the key. A read that starts over needs its key again, so it has a copy.
+#[cold]
+#[inline(never)]
+fn get_over_key(
+    client: &Client,
+    key: Vec<u8>,
+    buffer: &mut [MaybeUninit<u8>],
+) -> Result<Option<usize>> {
+    client.get_into_slice(&key, buffer)
 }
 
 /// NIBBLE_OK if the key is there, and NIBBLE_NO if not.

@@ -20,15 +20,30 @@ pub(crate) fn invalid(message: String) -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
+// Messages are made out of line. A `format!` in a check has its arguments stored on every call.
+#[cold]
+#[inline(never)]
+fn bad_range(name: &str, is_null: bool, len: usize) -> Error {
+    invalid(match is_null {
+        true => format!("{name} is NULL, and its length is {len}"),
+        false => format!("the length of {name} is {len}, which cannot be"),
+    })
+}
+
+#[cold]
+#[inline(never)]
+fn null(name: &str) -> Error {
+    invalid(format!("{name} is NULL"))
+}
+
 /// # Safety
 /// `start` is null, or `len` items lie there and do not change during `'a`.
 #[inline(always)]
 pub(crate) unsafe fn items<'a, T>(name: &str, start: *const T, len: usize) -> Result<&'a [T]> {
     match len {
         0 => Ok(&[]),
-        _ if start.is_null() => Err(invalid(format!("{name} is NULL, and its length is {len}"))),
-        _ if len > isize::MAX as usize / size_of::<T>() => {
-            Err(invalid(format!("the length of {name} is {len}, which cannot be")))
+        _ if start.is_null() || len > isize::MAX as usize / size_of::<T>() => {
+            Err(bad_range(name, start.is_null(), len))
         }
         // SAFETY: as the caller says.
         _ => Ok(unsafe { std::slice::from_raw_parts(start, len) }),
@@ -45,7 +60,7 @@ pub(crate) unsafe fn bytes<'a>(name: &str, start: *const c_void, len: usize) -> 
 
 #[inline(always)]
 pub(crate) fn required<T>(name: &str, argument: Option<T>) -> Result<T> {
-    argument.ok_or_else(|| invalid(format!("{name} is NULL")))
+    argument.ok_or_else(move || null(name))
 }
 
 /// Stores a result, if it is wanted.
@@ -84,5 +99,31 @@ pub(crate) unsafe fn room<'a>(
     unsafe {
         let is_empty = items(name, start.cast::<MaybeUninit<u8>>(), len)?.is_empty();
         Ok(if is_empty { &mut [] } else { std::slice::from_raw_parts_mut(start.cast(), len) })
+    }
+}
+
+/// A `nibble_bytes` that has passed the checks of [`bytes`].
+#[repr(transparent)]
+pub(crate) struct Checked(nibble_bytes);
+
+impl AsRef<[u8]> for Checked {
+    #[inline(always)]
+    fn as_ref(&self) -> &[u8] {
+        let nibble_bytes { data, len } = self.0;
+        // SAFETY: only `checked` makes one, and its caller vouches for the bytes.
+        if len == 0 { &[] } else { unsafe { std::slice::from_raw_parts(data.cast(), len) } }
+    }
+}
+
+/// Checks each of `list` where it lies.
+///
+/// # Safety
+/// As for [`items`], for each of them and for as long as the result is borrowed.
+#[inline(always)]
+pub(crate) unsafe fn checked<'a>(name: &str, list: &'a [nibble_bytes]) -> Result<&'a [Checked]> {
+    // SAFETY: as the caller says. `Checked` is transparent.
+    unsafe {
+        list.iter().try_for_each(|item| bytes(name, item.data, item.len).map(drop))?;
+        Ok(std::slice::from_raw_parts(list.as_ptr().cast(), list.len()))
     }
 }

@@ -4,7 +4,8 @@
 //! and nothing more: a lost or forged bit changes which key leaves memory, and no value.
 
 use crate::Offset;
-use std::sync::atomic::{AtomicU8, Ordering::Acquire, Ordering::Relaxed};
+use crate::sync::prefetch;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// How many bytes of segment one byte of the map covers.
 pub const COVERED: usize = 128;
@@ -23,7 +24,7 @@ impl<'a> Recency<'a> {
 
     /// Whether the store keeps the map.
     #[inline(always)]
-    pub fn is_kept(self) -> bool {
+    fn is_kept(self) -> bool {
         !self.0.is_empty()
     }
 
@@ -41,6 +42,12 @@ impl<'a> Recency<'a> {
         }
     }
 
+    /// Asks for the cache line that [`Recency::mark`] will need.
+    #[inline(always)]
+    pub fn prefetch(self, at: Offset) {
+        self.bit(at).inspect(|(byte, _)| prefetch(byte.as_ptr()));
+    }
+
     /// Has the next use not count, since it is the one that the record was fetched for.
     pub fn discount(self, at: Offset) {
         self.bit(at).inspect(|(byte, bit)| byte.store(byte.load(Relaxed) | bit << 1, Relaxed));
@@ -51,10 +58,10 @@ impl<'a> Recency<'a> {
         self.bit(at).is_some_and(|(byte, bit)| byte.load(Relaxed) & bit << 1 != 0)
     }
 
-    /// Whether the record at `at` was used. The load happens even if the answer is ignored.
+    /// Whether the record at `at` was used.
     #[inline(always)]
     pub fn is_marked(self, at: Offset) -> bool {
-        self.bit(at).is_some_and(|(byte, bit)| byte.load(Acquire) & bit != 0)
+        self.bit(at).is_some_and(|(byte, bit)| byte.load(Relaxed) & bit != 0)
     }
 
     /// Forgets the uses of a whole segment.

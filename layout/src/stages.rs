@@ -4,7 +4,8 @@
 //! On a large store most of these misses need a page walk too. CPUs drop prefetches that do, when
 //! many come at once, and overlap walks only within a few hundred instructions. So addresses are
 //! worked out first, and then loaded in a loop that does nothing else. Only the first line of a
-//! record is loaded in that way. The rest is prefetched while the caller acts on earlier keys.
+//! record is loaded in that way. The rest, and its recency bits, are prefetched while the caller acts
+//! on earlier keys.
 
 use crate::Offset;
 use crate::hash::Hash;
@@ -48,6 +49,7 @@ impl<'a> Staged<'a> {
     fn prefetch_rest(&self, record: Offset) {
         if record != NOWHERE {
             self.image.log().prefetch_rest(record, self.image.typical_record());
+            self.image.recency().prefetch(record);
         }
     }
 
@@ -100,11 +102,8 @@ impl<'a> Staged<'a> {
         }
         records[len..len + AHEAD].fill(NOWHERE);
 
-        let (log, recency, records) = (image.log(), image.recency(), &records[..len]);
-        records.iter().for_each(|&at| _ = log.byte(at));
-        if recency.is_kept() {
-            records.iter().for_each(|&at| _ = recency.is_marked(at));
-        }
+        let log = image.log();
+        records[..len].iter().for_each(|&at| _ = log.byte(at));
         self.records[..AHEAD].iter().for_each(|&at| self.prefetch_rest(at));
     }
 }
