@@ -88,12 +88,19 @@ fn scattered_extents_never_cause_a_false_refusal() {
 
 #[test]
 fn the_index_takes_13_bytes_a_key_at_most_as_it_grows_and_shrinks() {
-    let store = open(4 << 30, "");
+    // A bulk load doubles the index only where memory is ample.
+    check_index_size(96 << 20, 13.0);
+    check_index_size(4 << 30, 21.0);
+}
+
+fn check_index_size(budget: u64, most_while_loading: f64) {
+    let store = open(budget, "");
     let per_key = || stat(&store, "index_bytes") as f64 / stat(&store, "keys") as f64;
     for step in 0..60 {
         store.put_many((step * 50_000..(step + 1) * 50_000).map(|nth| (key(nth), ""))).unwrap();
-        assert!(step < 19 || per_key() <= 13.0, "{} bytes at step {step}", per_key());
+        assert!(step < 19 || per_key() <= most_while_loading, "{} bytes at step {step}", per_key());
     }
+    eventually("the index fits its keys", || per_key() <= 13.0);
     (0..2_000_000).for_each(|nth| assert!(store.delete(key(nth)).unwrap()));
     eventually("the index has shrunk", || per_key() <= 13.0);
     assert_eq!(store.scan("").count(), 1_000_000);

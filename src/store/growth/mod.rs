@@ -12,18 +12,26 @@ pub(super) use standstill::Standstill;
 use super::Engine;
 use super::counters::Count;
 use super::space::Halt;
+use nibble_layout::bytes::MAX_PREFETCH;
 use nibble_layout::error::Result;
 use nibble_layout::index::{Frozen, MAX_ROWS, PartitionId, SLOTS};
 use nibble_layout::record::Record;
-use nibble_layout::stages::GROUP;
+use nibble_layout::stages::{AHEAD, GROUP};
 use nibble_layout::sync::Backoff;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 const MIN_ROWS: usize = 2;
 /// Above this load the index grows, if the memory is at hand.
 const GROW_LOAD: f64 = 0.88;
+/// During a bulk load it doubles at this load instead, which saves most rebuilds and displacements.
+const BULK_LOAD: f64 = 0.8;
+/// A load is a bulk load if it would double the keys within this time.
+const BULK_PERIOD: Duration = Duration::from_secs(30);
+/// Doubling may take one part in this many of the memory that is free.
+const BULK_SHARE: u64 = 16;
 /// Below this load a key's share of the index nears 13 bytes, and the index shrinks,
 const SHRINK_LOAD: f64 = 0.63;
 /// to this load.
@@ -39,9 +47,19 @@ const TIGHT_LOAD: f64 = 0.92;
 struct History {
     resized_at: u64,
     trimmed_at: Option<u64>,
+    /// When the index last grew, unless it has shrunk since.
+    grown: Option<Instant>,
+    /// Whether it doubled then, and so may have more rows than its keys will need.
+    has_doubled: bool,
 }
 
 impl History {
+    /// Whether `keys` have come as fast as in a bulk load, since the index last grew.
+    fn is_bulk_load(&self, keys: u64) -> bool {
+        let gain = keys.saturating_sub(self.resized_at) as f64 / self.resized_at.max(1) as f64;
+        self.grown.is_some_and(|then| then.elapsed().div_duration_f64(BULK_PERIOD) < gain)
+    }
+
     fn was_trimmed_near(&self, keys: u64) -> bool {
         self.trimmed_at.is_some_and(|then| keys.abs_diff(then) * 64 <= keys)
     }
@@ -59,6 +77,8 @@ pub(super) struct Growth {
     /// Held while `rows` changes, and by `clear`.
     resizing: Mutex<History>,
     pub rebuilds: AtomicUsize,
+    /// How many keys there were when the janitor last thought of shrinking.
+    seen_keys: AtomicU64,
     /// Whether rows are kept for keys that are yet to come.
     is_reserved: AtomicBool,
 }
@@ -138,7 +158,9 @@ impl Engine {
         self.logs.dram.overdraw(self.bytes_of(0..rows) as u64);
         self.growth.charged.store(rows, Release);
         self.growth.rows.store(rows, Release);
-        self.resizing().resized_at = self.total(Count::Keys);
+        let resized_at = self.total(Count::Keys);
+        // The earlier daemon may have stopped in a bulk load.
+        *self.resizing() = History { resized_at, has_doubled: true, ..History::default() };
     }
 
     /// The rows that the index needs if the budget fills up with records like those it holds.
@@ -155,7 +177,18 @@ impl Engine {
         self.rows_for(most, TIGHT_LOAD)
     }
 
-    /// Adds a quarter to the rows, or less if the budget will be full before they are.
+    /// Whether the index should double from `rows`, once it is loaded enough.
+    fn may_double(&self, history: &History, rows: usize) -> bool {
+        // Keys that go on to the disk are not worth rows that are kept from those in memory.
+        !self.is_partial()
+            && history.trimmed_at.is_none()
+            && history.is_bulk_load(self.total(Count::Keys))
+            && self.bytes_of(0..rows) as u64 * BULK_SHARE <= self.logs.dram.available()
+            && 2 * rows <= self.final_rows()
+    }
+
+    /// Adds a quarter to the rows, or less if the budget will be full before they are. A bulk load
+    /// doubles them.
     fn grow(
         &self,
         seen: usize,
@@ -170,7 +203,12 @@ impl Engine {
         // Rows that a writer has just needed for records are not taken back in one go: there would be
         // no second trim.
         let was_trimmed = history.was_trimmed_near(self.total(Count::Keys));
-        let most = if was_trimmed { step } else { seen / 4 };
+        let has_doubled = self.may_double(&history, seen);
+        let most = match (was_trimmed, has_doubled) {
+            (true, _) => step,
+            (_, true) => seen,
+            _ => seen / 4,
+        };
         let more =
             self.final_rows().saturating_sub(seen).next_multiple_of(step).min(most).max(step);
         let rows = seen..(seen + more).min(self.max_rows());
@@ -181,6 +219,8 @@ impl Engine {
         *history = History {
             resized_at: self.total(Count::Keys),
             trimmed_at: history.trimmed_at.filter(|_| was_trimmed),
+            grown: Some(Instant::now()),
+            has_doubled,
         };
         self.logs.budget.wake_janitor();
         Ok(true)
@@ -188,11 +228,14 @@ impl Engine {
 
     fn grow_if_worthwhile(&self, rows: usize) -> bool {
         let at_hand = |bytes| Ok(self.logs.dram.charge(bytes as u64, None));
-        let is_untrimmed =
-            |history: MutexGuard<'_, History>| !history.was_trimmed_near(self.total(Count::Keys));
-        self.load() >= GROW_LOAD
+        let load = self.load();
+        let is_due = |history: MutexGuard<'_, History>| {
+            load >= GROW_LOAD && !history.was_trimmed_near(self.total(Count::Keys))
+                || self.may_double(&history, rows)
+        };
+        load >= BULK_LOAD
             && self.final_rows() > rows
-            && self.growth.resizing.try_lock().is_ok_and(is_untrimmed)
+            && self.growth.resizing.try_lock().is_ok_and(is_due)
             && matches!(self.grow(rows, at_hand), Ok(true))
     }
 
@@ -217,11 +260,15 @@ impl Engine {
 
     fn rebuild(&self, frozen: Frozen<'_>, rows: usize) -> bool {
         let (image, log, offsets) = (self.image(), self.image().log(), frozen.offsets());
+        let mut key_end = 0;
         let entries = offsets.iter().enumerate().map(|(nth, &at)| {
             if nth % GROUP == 0 {
-                offsets[nth..].iter().take(GROUP).for_each(|&at| log.touch(at, 16));
+                offsets[nth..].iter().take(GROUP).for_each(|&at| _ = log.byte(at));
             }
+            // The last key's length is the guess for those that follow.
+            offsets.get(nth + AHEAD).inspect(|&&later| log.prefetch_rest(later, key_end));
             let (key, len) = Record::read(log, at).expect("an entry points to a record").key();
+            key_end = (key.0 - at.0) as usize + len.min(MAX_PREFETCH);
             // SAFETY: a key never changes, and no record of a frozen partition dies.
             (image.hash(unsafe { log.slice(key, len) }), at)
         });
@@ -243,8 +290,8 @@ impl Engine {
         self.growth.resizing.lock().expect("no holder panics")
     }
 
-    /// Gives back the rows that deletes have made needless. Returns whether there were any.
-    /// If a writer would otherwise be refused, it keeps no more than it must.
+    /// Gives back the rows that deletes have made needless, or that a bulk load did not fill. Returns
+    /// whether there were any. If a writer would otherwise be refused, it keeps no more than it must.
     pub(super) fn shrink_index(&self, for_a_writer: bool) -> bool {
         let (below, to) =
             if for_a_writer { (GROW_LOAD, TIGHT_LOAD) } else { (SHRINK_LOAD, SHRUNK_LOAD) };
@@ -253,7 +300,12 @@ impl Engine {
         let mut rows = self.rows_for(keys as f64, to).max(MIN_ROWS);
         let has_changed = match for_a_writer {
             true => !history.was_trimmed_near(keys),
-            false => keys * 20 < history.resized_at * 19,
+            false => {
+                let last = self.growth.seen_keys.swap(keys, Relaxed);
+                // The janitor comes here once a second.
+                let is_loading = keys.saturating_sub(last) * BULK_PERIOD.as_secs() > keys;
+                keys * 20 < history.resized_at * 19 || history.has_doubled && !is_loading
+            }
         };
         if self.load() >= below
             || !has_changed
@@ -262,7 +314,11 @@ impl Engine {
         {
             return false;
         }
-        *history = History { resized_at: keys, trimmed_at: for_a_writer.then_some(keys) };
+        *history = History {
+            resized_at: keys,
+            trimmed_at: for_a_writer.then_some(keys),
+            ..History::default()
+        };
         self.growth.rows.store(rows, Release);
         for partition in self.partitions() {
             while let frozen = self.freeze(partition)

@@ -35,19 +35,16 @@ impl Engine {
             index.make_room(hash, effort)
         };
         let (partition, rows) = (index.partition_of(hash), self.rows());
-        if displace(SHALLOW) {
+        // What looks at the load sums the counters of all threads, which takes each one's cache line
+        // from it. A large index moves slowly, so it is enough that a few crowded keys do that.
+        let is_sampled = (hash.0 >> 16).is_multiple_of(SAMPLED);
+        if is_sampled && self.grow_if_worthwhile(rows) || displace(SHALLOW) {
             return Ok(());
         }
         if self.rows_of(partition) < rows && self.spread(partition).ok_or(Halt::Busy)? {
             return Ok(());
         }
-        // What follows sums the counters of all threads, which takes each one's cache line from it.
-        // A large index moves slowly, so it is enough that a few of its crowded keys do that.
-        if rows > MANY_ROWS
-            && !(hash.0 >> 16).is_multiple_of(SAMPLED)
-            && !self.is_partial()
-            && displace(DEEP)
-        {
+        if rows > MANY_ROWS && !is_sampled && !self.is_partial() && displace(DEEP) {
             return Ok(());
         }
         let can_do_without = || self.load() < WAIT_LOAD || self.final_rows() <= rows;
