@@ -129,14 +129,18 @@ impl SharedBytes {
     /// Appends the `len` bytes at `at` to `out`, if they are in range.
     #[inline(always)]
     pub fn append_to(self, at: Offset, len: usize, out: &mut Vec<u8>) -> Option<()> {
-        let source = self.address(at, len)?;
+        self.address(at, len)?;
         out.reserve(len);
-        // SAFETY: the source was checked, and the spare capacity is `len` bytes or more.
-        unsafe {
-            let old = out.len();
-            copy(source, out.as_mut_ptr().add(old), len);
-            out.set_len(old + len);
-        }
+        self.append_within(at, len, out)
+    }
+
+    /// Like [`SharedBytes::append_to`], if `out` has the capacity already.
+    #[inline(always)]
+    pub fn append_within(self, at: Offset, len: usize, out: &mut Vec<u8>) -> Option<()> {
+        let end = out.len() + len;
+        self.copy_to_uninit(at, out.spare_capacity_mut().get_mut(..len)?)?;
+        // SAFETY: the bytes up to `end` have been written.
+        unsafe { out.set_len(end) };
         Some(())
     }
 

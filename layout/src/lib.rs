@@ -46,6 +46,11 @@ pub const HUGE_PAGE: usize = 2 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Offset(pub u64);
 
+impl Offset {
+    /// Lies beyond any log, so every bounds check refuses it.
+    pub const NOWHERE: Self = Self(u64::MAX);
+}
+
 impl std::ops::Add<usize> for Offset {
     type Output = Self;
 

@@ -11,7 +11,7 @@ use crate::Offset;
 use crate::bytes::SharedBytes;
 use crate::image::Image;
 use crate::index::{Probe, Search, Sighting};
-use crate::record::{Contents, Record};
+use crate::record::{Contents, Expiry, Record};
 use crate::sync::Backoff;
 use crate::target::{Hit, Target};
 
@@ -54,15 +54,16 @@ impl Image {
         self.read_entry::<true>(key, &self.index().sight(self.hash(key)).probe(), out).is_some()
     }
 
-    /// Reads the record of the first entry with the key's tag. Returns its place if that is a hit.
+    /// Reads the record of the first entry with the key's tag. If that is a hit, it returns the
+    /// record's place and expiry.
     #[inline(always)]
     pub fn read_entry<const PREFETCH: bool>(
         &self,
         key: &[u8],
         probe: &Probe<'_>,
         out: &mut impl Target,
-    ) -> Option<Offset> {
-        let at = probe.first(self.index())?;
+    ) -> Option<(Offset, Expiry)> {
+        let at = probe.first(self.index());
         let window = self.short_record(at)?;
         if PREFETCH {
             window.prefetch_rest(Offset(0), self.typical_record());
@@ -74,7 +75,7 @@ impl Image {
             return None;
         }
         self.note_use(at, out);
-        Some(at)
+        Some((at, contents.meta.expiry))
     }
 
     /// Looks at every entry that may be the key's, again if a writer gets in the way.

@@ -257,6 +257,13 @@ impl Record {
         (word as u8 & LONG == 0).then_some(Self { at, header })
     }
 
+    /// The record at `at`, if it has this short header. Places within it then need not wait for a load.
+    #[inline(always)]
+    pub fn with_header(log: SharedBytes, at: Offset, header: Header) -> Option<Self> {
+        let is_equal = log.word(at)? & 0xff_ffff == u64::from_le_bytes(header.encode());
+        is_equal.then_some(Self { at, header })
+    }
+
     /// Whether the record is for `key`.
     #[inline(always)]
     pub fn has_key(self, log: SharedBytes, key: &[u8]) -> bool {

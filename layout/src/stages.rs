@@ -3,8 +3,8 @@
 //!
 //! On a large store most of these misses need a page walk too. CPUs drop prefetches that do, when
 //! many come at once, and overlap walks only within a few hundred instructions. So addresses are
-//! worked out first, and then loaded in a loop that does nothing else. Only the first line of a
-//! record is loaded in that way. The rest, and its recency bits, are prefetched while the caller acts
+//! worked out first, and then loaded in a loop that does nothing else. Short records are loaded whole
+//! in that way. Of longer ones it is the first line, and the rest is prefetched while the caller acts
 //! on earlier keys.
 
 use crate::Offset;
@@ -17,16 +17,17 @@ pub const GROUP: usize = 128;
 
 /// How many keys ahead of the caller whole records are prefetched.
 pub const AHEAD: usize = 8;
-/// Stands for a key with no entry. Prefetching it would cost a page walk.
-const NOWHERE: Offset = Offset(u64::MAX);
+/// Records of up to this size are loaded whole.
+const SHORT_RECORD: usize = 128;
 
 /// The keys of a group whose memory has been fetched.
 pub struct Staged<'a> {
     image: &'a Image,
     /// Where the home of each key was.
     sightings: [Sighting<'a>; GROUP],
-    /// Where each key's record seemed to be, or `NOWHERE`.
+    /// Where each key's record seemed to be, or [`Offset::NOWHERE`].
     records: [Offset; GROUP + AHEAD],
+    typical_record: usize,
 }
 
 impl<'a> Staged<'a> {
@@ -34,11 +35,11 @@ impl<'a> Staged<'a> {
     #[inline]
     pub fn new(image: &'a Image) -> Self {
         let sightings = [image.index().sight(Hash(0)); GROUP];
-        Self { image, sightings, records: [NOWHERE; GROUP + AHEAD] }
+        Self { image, sightings, records: [Offset::NOWHERE; GROUP + AHEAD], typical_record: 0 }
     }
 
     /// Where the home of the `nth` key was. The caller is about to act on that key, so this also
-    /// prefetches the whole record of a later one.
+    /// prefetches for a later one.
     #[inline(always)]
     pub fn sighting(&self, nth: usize) -> Sighting<'a> {
         self.prefetch_rest(self.records[nth + AHEAD]);
@@ -47,8 +48,11 @@ impl<'a> Staged<'a> {
 
     #[inline(always)]
     fn prefetch_rest(&self, record: Offset) {
-        if record != NOWHERE {
-            self.image.log().prefetch_rest(record, self.image.typical_record());
+        // Prefetching for a key with no entry would cost a page walk.
+        if record != Offset::NOWHERE {
+            if self.typical_record > SHORT_RECORD {
+                self.image.log().prefetch_rest(record, self.typical_record);
+            }
             self.image.recency().prefetch(record);
         }
     }
@@ -98,12 +102,16 @@ impl<'a> Staged<'a> {
             buckets[..missing].iter().for_each(|bucket| bucket.touch());
         }
         for (nth, home) in away.zip(homes) {
-            records[nth] = home.first_away().unwrap_or(NOWHERE);
+            records[nth] = home.first_away().unwrap_or(Offset::NOWHERE);
         }
-        records[len..len + AHEAD].fill(NOWHERE);
+        records[len..len + AHEAD].fill(Offset::NOWHERE);
 
-        let log = image.log();
-        records[..len].iter().for_each(|&at| _ = log.byte(at));
+        let (log, records) = (image.log(), records[..len].iter());
+        self.typical_record = image.typical_record();
+        match self.typical_record {
+            size @ ..=SHORT_RECORD => records.for_each(|&at| log.touch(at, size as u8 - 1)),
+            _ => records.for_each(|&at| _ = log.byte(at)),
+        }
         self.records[..AHEAD].iter().for_each(|&at| self.prefetch_rest(at));
     }
 }

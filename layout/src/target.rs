@@ -38,14 +38,17 @@ pub trait Target {
 impl Target for Vec<u8> {
     #[inline(always)]
     fn begin(&mut self, hit: Hit) -> bool {
-        self.clear();
-        self.reserve(hit.len);
+        if hit.len > self.capacity() {
+            self.clear();
+            self.reserve(hit.len);
+        }
         true
     }
 
     #[inline(always)]
-    fn copy(&mut self, log: SharedBytes, at: Offset, _: usize, len: usize) -> Option<()> {
-        log.append_to(at, len, self)
+    fn copy(&mut self, log: SharedBytes, at: Offset, done: usize, len: usize) -> Option<()> {
+        self.truncate(done);
+        log.append_within(at, len, self)
     }
 }
 

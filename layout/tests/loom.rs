@@ -86,7 +86,7 @@ impl Table {
     /// The straight-line read, which reports hits only.
     fn get_quickly(&self, key: Hash) -> Option<[u64; 2]> {
         let probe = self.index().sight(key).probe();
-        let value = self.value(self.holds(probe.first(&self.index())?, key)?);
+        let value = self.value(self.holds(probe.first(&self.index()), key)?);
         probe.holds().then_some(value)
     }
 
@@ -102,7 +102,7 @@ impl Table {
     /// Reads a key, and writes one more if nothing has changed since. Returns whether it did.
     fn try_increment(&self, key: Hash) -> bool {
         let probe = self.index().sight(key).probe();
-        let Some(at) = probe.first(&self.index()).and_then(|at| self.holds(at, key)) else {
+        let Some(at) = self.holds(probe.first(&self.index()), key) else {
             return false;
         };
         let [value, _] = self.value(at);

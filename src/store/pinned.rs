@@ -10,7 +10,7 @@ use crate::pool::{MAX_KILLS, Pools, Transaction};
 use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
-use nibble_layout::index::Locked;
+use nibble_layout::index::{Locked, Sighting};
 use nibble_layout::record::Expiry;
 use nibble_numa::{CoreId, Stamp};
 use std::sync::MutexGuard;
@@ -73,8 +73,10 @@ impl Pinned<'_> {
 
     /// Tries the shortest way to store a value. Returns whether it did.
     #[inline(always)]
-    pub fn try_put(&self, logs: &Logs, put: ShortPut<'_>) -> bool {
-        self.pending.is_none() && put.run(logs, &self.guard, || self.head)
+    pub fn try_put(&self, logs: &Logs, sighting: Sighting<'_>, put: ShortPut<'_>) -> bool {
+        self.pending.is_none()
+            && (put.overwrite(logs, &self.guard, sighting)
+                || put.run(logs, &self.guard, Some(self.head)))
     }
 }
 

@@ -9,6 +9,7 @@ use super::space::{Halt, Progress};
 use super::stall::Stall;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::Hash;
+use nibble_layout::index::Sighting;
 use nibble_layout::limits::{self, MAX_VALUE_LEN};
 use nibble_layout::record::Meta;
 use nibble_layout::stages::{GROUP, Staged};
@@ -47,14 +48,14 @@ impl Engine {
         let (image, [only]) = (self.image(), &batch.requests[batch.done..]) else {
             return self.run_staged(batch, progress, sink);
         };
-        let hash = image.hash(only.key);
+        let sighting = image.index().sight(image.hash(only.key));
         if batch.reading.is_none() {
             // The bucket arrives while the clock is read.
-            image.index().sight(hash).bucket().prefetch();
+            sighting.bucket().prefetch();
         }
         while batch.done < batch.requests.len() {
             let mut pinned = self.pin(batch, progress);
-            match self.run_one(&mut pinned, batch, hash, progress, sink) {
+            match self.run_one(&mut pinned, batch, &sighting, progress, sink) {
                 Ok(()) => batch.done += 1,
                 Err(stall) => self.unstall(pinned, stall, batch, progress, sink)?,
             }
@@ -76,8 +77,8 @@ impl Engine {
             let group = batch.done..requests.len().min(batch.done + GROUP);
             staged.fetch(requests[group.clone()].iter().map(|request| request.key));
             while batch.done < group.end && !sink.is_full() {
-                let hash = staged.sighting(batch.done - group.start).hash();
-                match self.run_one(&mut pinned, batch, hash, progress, sink) {
+                let sighting = staged.sighting(batch.done - group.start);
+                match self.run_one(&mut pinned, batch, &sighting, progress, sink) {
                     Ok(()) => batch.done += 1,
                     Err(stall) => {
                         self.unstall(pinned, stall, batch, progress, sink)?;
@@ -114,7 +115,7 @@ impl Engine {
         &'a self,
         pinned: &mut Pinned<'a>,
         batch: &Batch<'_>,
-        hash: Hash,
+        sighting: &Sighting<'_>,
         progress: &mut Progress,
         sink: &mut impl Sink,
     ) -> Result<(), Stall> {
@@ -126,19 +127,25 @@ impl Engine {
         }
         let is_plain_put =
             request.code == Code::Put && progress.socket.is_none() && progress.denial.is_none();
-        if is_plain_put && self.try_put(pinned, hash, request) {
+        if is_plain_put && self.try_put(pinned, sighting, request) {
             sink.answer(Answer::Flag(true));
         } else {
-            self.run_locked(pinned, batch, hash, progress, sink)?;
+            self.run_locked(pinned, batch, sighting.hash(), progress, sink)?;
         }
         progress.finish(false);
         Ok(())
     }
 
-    #[inline(never)]
-    fn try_put(&self, pinned: &mut Pinned<'_>, hash: Hash, request: &Request<'_>) -> bool {
+    #[inline(always)]
+    fn try_put(
+        &self,
+        pinned: &mut Pinned<'_>,
+        sighting: &Sighting<'_>,
+        request: &Request<'_>,
+    ) -> bool {
         let meta = Meta { expiry: pinned.expiry_after(request.number), flags: request.flags };
-        pinned.try_put(&self.logs, ShortPut { hash, key: request.key, value: request.value, meta })
+        let put = ShortPut { hash: sighting.hash(), key: request.key, value: request.value, meta };
+        pinned.try_put(&self.logs, *sighting, put)
     }
 
     #[inline(never)]

@@ -112,12 +112,13 @@ impl<'a> Session<'a> {
         ttl: Option<u64>,
         flags: u32,
     ) -> bool {
-        let (progress, hash) = (&mut self.caller.progress, self.staged.sighting(nth).hash());
+        let (progress, sighting) = (&mut self.caller.progress, self.staged.sighting(nth));
         let Some(pinned) = self.pinned.as_mut().filter(|_| progress.denial.is_none()) else {
             return false;
         };
         let meta = Meta { expiry: pinned.expiry_after(ttl), flags };
-        let is_done = pinned.try_put(&self.engine.logs, ShortPut { hash, key, value, meta });
+        let put = ShortPut { hash: sighting.hash(), key, value, meta };
+        let is_done = pinned.try_put(&self.engine.logs, sighting, put);
         if is_done {
             progress.finish(false);
         }

@@ -64,8 +64,8 @@ impl<'a> Sighting<'a> {
 
 #[inline(never)]
 #[cold]
-fn first_away(index: &Index<'_>, hash: Hash) -> Option<Offset> {
-    index.peek(hash).first_away()
+fn first_away(index: &Index<'_>, hash: Hash) -> Offset {
+    index.peek(hash).first_away().unwrap_or(Offset::NOWHERE)
 }
 
 /// A read that has taken its versions.
@@ -99,12 +99,12 @@ impl<'a> Probe<'a> {
         changed
     }
 
-    /// Where the first entry that may be the key's points.
+    /// Where the first entry that may be the key's points, or [`Offset::NOWHERE`].
     #[inline(always)]
-    pub fn first(&self, index: &Index<'_>) -> Option<Offset> {
+    pub fn first(&self, index: &Index<'_>) -> Offset {
         let Sighting { bucket, hash, .. } = self.sighting;
         match bucket.matching(Tag::of(hash)).next() {
-            Some(slot) => Some(Offset(bucket.place(slot) << index.grid.shift)),
+            Some(slot) => Offset(bucket.place(slot) << index.grid.shift),
             None => first_away(index, hash),
         }
     }

@@ -102,19 +102,19 @@ impl Store {
         self.put_one(key.as_ref(), value.as_ref(), None)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn put_one(&self, key: &[u8], value: &[u8], ttl: Option<u64>) -> Result<()> {
         if self.has_short_writes {
             let (logs, meta) =
                 (&*self.engine.logs, Meta::expiring(ttl.map_or(Expiry::NEVER, Expiry::after)));
             let (image, guard) = (logs.memory.image(), logs.epochs.pin_briefly());
-            let hash = image.hash(key);
+            let sighting = image.index().sight(image.hash(key));
             // All its lines then miss together, and before the lock is taken.
-            if let (record, true) = image.index().sight(hash).guess(image.index()) {
+            if let (record, true) = sighting.guess(image.index()) {
                 image.prefetch_record(record);
             }
-            let head = || logs.head_of(logs.epochs.read_clock().1);
-            if (ShortPut { hash, key, value, meta }).run(logs, &guard, head) {
+            let put = ShortPut { hash: sighting.hash(), key, value, meta };
+            if put.overwrite(logs, &guard, sighting) || put.run(logs, &guard, None) {
                 return Ok(());
             }
         }

@@ -80,11 +80,12 @@ impl Store {
         let logs = &*self.engine.logs;
         let (image, probe) = (logs.memory.image(), sighting.probe());
         if self.has_short_writes
-            && let Some(at) = image.read_entry::<true>(key, &probe, value.get_or_insert_default())
+            && let Some((at, expiry)) =
+                image.read_entry::<true>(key, &probe, value.get_or_insert_default())
         {
             let result = change(value);
             if value.as_ref().is_some_and(|value| {
-                let put = ShortPut { hash: probe.hash(), key, value, meta: Meta::NONE };
+                let put = ShortPut { hash: probe.hash(), key, value, meta: Meta::expiring(expiry) };
                 put.replace_found(logs, &logs.epochs.pin_briefly(), at, &probe)
             }) || self.write_if_unchanged(key, &probe, value)?
             {

@@ -10,7 +10,7 @@ use crate::store::log::{HeadId, Logs};
 use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
-use nibble_layout::index::{Locked, Order, Probe, Slot};
+use nibble_layout::index::{Locked, Order, Probe, Sighting, Slot};
 use nibble_layout::record::{Expiry, Header, Meta, Record};
 
 /// A value for a key.
@@ -24,14 +24,34 @@ pub struct ShortPut<'a> {
 }
 
 impl ShortPut<'_> {
-    /// Stores the value: in place if it fits, and otherwise at `head`. Returns whether it did.
+    /// Stores the value over one of the same length, if the key lies at home. Such a write needs no
+    /// search under the lock. Returns whether it did.
     #[inline(always)]
-    pub fn run(
+    pub fn overwrite(
         self,
         logs: &Logs,
         guard: &Guard<'_, Counters>,
-        head: impl FnOnce() -> HeadId,
+        sighting: Sighting<'_>,
     ) -> bool {
+        let (image, probe) = (logs.memory.image(), sighting.probe());
+        let (log, (at, is_there)) = (image.log(), sighting.guess(image.index()));
+        let header = self.admit(logs).filter(|_| is_there);
+        let Some(record) = header.and_then(|header| Record::with_header(log, at, header)) else {
+            return false;
+        };
+        record.has_key(log, self.key)
+            && record.expiry(log).is_some_and(|expiry| !expiry.has_passed())
+            && probe.change_if_holds(
+                #[inline(always)]
+                // SAFETY: the home is locked, and is as it was when it led to this record.
+                |order| unsafe { self.replace(logs, guard.local(), record, order) },
+            )
+    }
+
+    /// Stores the value: in place if it fits, and otherwise at `head` or that of this core. Returns
+    /// whether it did.
+    #[inline(never)]
+    pub fn run(self, logs: &Logs, guard: &Guard<'_, Counters>, head: Option<HeadId>) -> bool {
         let (image, counters) = (logs.memory.image(), guard.local());
         let (log, Some(header)) = (image.log(), self.admit(logs)) else { return false };
         let Some(mut lock) = image.index().lock(self.hash) else { return false };
@@ -56,15 +76,15 @@ impl ShortPut<'_> {
             |(_, old)| unsafe { self.write_in_place(logs, counters, old) },
         ) {
             lock.invalidate();
-        } else if !self.append(logs, counters, &mut lock, old, (header, head())) {
+        } else if !self.append(logs, counters, &mut lock, old, (header, head)) {
             return false;
         }
         self.finish(logs, counters, || image.index().order(self.hash, &lock));
         true
     }
 
-    /// Stores the value in the record at `at`, if it fits and nothing has changed since `probe` found
-    /// that record. The record keeps its expiry. Returns whether it did.
+    /// Stores the value in the record at `at`, if it fits, nothing has changed since `probe` found
+    /// that record, and the expiry has not passed. Returns whether it did.
     #[inline(always)]
     pub fn replace_found(
         self,
@@ -74,22 +94,51 @@ impl ShortPut<'_> {
         probe: &Probe<'_>,
     ) -> bool {
         let (log, counters) = (logs.memory.image().log(), guard.local());
-        self.admit(logs).is_some()
-            && probe.change_if_holds(
-                #[inline(always)]
-                |order| {
-                    let Some(record) = Record::read_short(log, at) else { return false };
-                    let put =
-                        Self { meta: Meta::expiring(record.expiry(log).expect(LIVE)), ..self };
-                    // SAFETY: the home is locked, and is as it was when it had an entry for `at`.
-                    let is_done = !put.meta.expiry.has_passed()
-                        && unsafe { put.write_in_place(logs, counters, record) };
-                    if is_done {
-                        put.finish(logs, counters, || order);
+        let Some(header) = self.admit(logs) else { return false };
+        probe.change_if_holds(
+            #[inline(always)]
+            // SAFETY: the home is locked, and is as it was when it had an entry for `at`.
+            |order| unsafe {
+                !self.meta.expiry.has_passed()
+                    && match Record::with_header(log, at, header) {
+                        Some(record) => self.replace(logs, counters, record, order),
+                        None => self.replace_resized(logs, counters, at, order),
                     }
-                    is_done
-                },
-            )
+            },
+        )
+    }
+
+    /// # Safety
+    /// As for [`ShortPut::write_in_place`].
+    #[inline(always)]
+    unsafe fn replace(
+        self,
+        logs: &Logs,
+        counters: &Counters,
+        record: Record,
+        order: Order,
+    ) -> bool {
+        // SAFETY: as the caller says.
+        let is_done = unsafe { self.write_in_place(logs, counters, record) };
+        if is_done {
+            self.finish(logs, counters, || order);
+        }
+        is_done
+    }
+
+    /// # Safety
+    /// The caller must hold the key's lock, and the index must lead to `at`.
+    #[inline(never)]
+    unsafe fn replace_resized(
+        self,
+        logs: &Logs,
+        counters: &Counters,
+        at: Offset,
+        order: Order,
+    ) -> bool {
+        Record::read_short(logs.memory.image().log(), at)
+            // SAFETY: as the caller says.
+            .is_some_and(|record| unsafe { self.replace(logs, counters, record, order) })
     }
 
     /// The header of a new record, if that is short and the store takes the write now.
@@ -144,7 +193,7 @@ impl ShortPut<'_> {
         counters: &Counters,
         lock: &mut Locked<'a>,
         old: Option<(Slot<'a>, Record)>,
-        (header, head): (Header, HeadId),
+        (header, head): (Header, Option<HeadId>),
     ) -> bool {
         let (log, span) = (logs.memory.image().log(), logs.plan.span(header.size()));
         let Some(slot) = old.map(|(slot, _)| slot).or_else(
@@ -153,6 +202,7 @@ impl ShortPut<'_> {
         ) else {
             return false;
         };
+        let head = head.unwrap_or_else(|| logs.head_of(logs.epochs.read_clock().1));
         let Some(at) = logs.allocate(head, span) else {
             if old.is_none() {
                 lock.remove(slot);

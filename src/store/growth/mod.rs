@@ -3,6 +3,7 @@
 //! All tables have the same number of rows. Growth adds rows, and each partition then spreads over
 //! them by itself: when the janitor comes to it, or sooner if a writer finds it crowded.
 
+mod history;
 mod pages;
 mod slots;
 mod standstill;
@@ -12,6 +13,7 @@ pub(super) use standstill::Standstill;
 use super::Engine;
 use super::counters::Count;
 use super::space::Halt;
+use history::{BULK_PERIOD, History};
 use nibble_layout::bytes::MAX_PREFETCH;
 use nibble_layout::error::Result;
 use nibble_layout::index::{Frozen, MAX_ROWS, PartitionId, SLOTS};
@@ -21,15 +23,13 @@ use nibble_layout::sync::Backoff;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 const MIN_ROWS: usize = 2;
 /// Above this load the index grows, if the memory is at hand.
 const GROW_LOAD: f64 = 0.88;
 /// During a bulk load it doubles at this load instead, which saves most rebuilds and displacements.
 const BULK_LOAD: f64 = 0.8;
-/// A load is a bulk load if it would double the keys within this time.
-const BULK_PERIOD: Duration = Duration::from_secs(30);
 /// Doubling may take one part in this many of the memory that is free.
 const BULK_SHARE: u64 = 16;
 /// Below this load a key's share of the index nears 13 bytes, and the index shrinks,
@@ -40,30 +40,6 @@ const SHRUNK_LOAD: f64 = 0.78;
 const RESTORED_LOAD: f64 = 0.8;
 /// In a store that is full, the index is as loaded as this.
 const TIGHT_LOAD: f64 = 0.92;
-
-/// How many keys there were when the size last changed. Small partitions fill unevenly and may need
-/// their rows even at a low load, so a shrink is not tried again until the count has moved on.
-#[derive(Default)]
-struct History {
-    resized_at: u64,
-    trimmed_at: Option<u64>,
-    /// When the index last grew, unless it has shrunk since.
-    grown: Option<Instant>,
-    /// Whether it doubled then, and so may have more rows than its keys will need.
-    has_doubled: bool,
-}
-
-impl History {
-    /// Whether `keys` have come as fast as in a bulk load, since the index last grew.
-    fn is_bulk_load(&self, keys: u64) -> bool {
-        let gain = keys.saturating_sub(self.resized_at) as f64 / self.resized_at.max(1) as f64;
-        self.grown.is_some_and(|then| then.elapsed().div_duration_f64(BULK_PERIOD) < gain)
-    }
-
-    fn was_trimmed_near(&self, keys: u64) -> bool {
-        self.trimmed_at.is_some_and(|then| keys.abs_diff(then) * 64 <= keys)
-    }
-}
 
 /// The size of the index.
 #[derive(Default)]
