@@ -39,7 +39,7 @@ pub unsafe extern "C" fn nibble_get_many(
         let (client, visit) = (client_of(client)?, required("visit", visit)?);
         let keys = checked("a key", items("keys", keys, count)?)?;
         let mut goes_on = true;
-        client.get_many(keys, |nth, value| {
+        client.get_many(&keys, |nth, value| {
             let value =
                 value.map(|value| nibble_bytes { data: value.as_ptr().cast(), len: value.len() });
             goes_on = goes_on

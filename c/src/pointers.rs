@@ -103,7 +103,6 @@ pub(crate) unsafe fn room<'a>(
 }
 
 /// A `nibble_bytes` that has passed the checks of [`bytes`].
-#[repr(transparent)]
 pub(crate) struct Checked(nibble_bytes);
 
 impl AsRef<[u8]> for Checked {
@@ -115,15 +114,13 @@ impl AsRef<[u8]> for Checked {
     }
 }
 
-/// Checks each of `list` where it lies.
+/// Checks and copies `list`, which a callback may then change.
 ///
 /// # Safety
-/// As for [`items`], for each of them and for as long as the result is borrowed.
+/// As for [`items`], for each of them and for as long as its copy is used.
 #[inline(always)]
-pub(crate) unsafe fn checked<'a>(name: &str, list: &'a [nibble_bytes]) -> Result<&'a [Checked]> {
-    // SAFETY: as the caller says. `Checked` is transparent.
-    unsafe {
-        list.iter().try_for_each(|item| bytes(name, item.data, item.len).map(drop))?;
-        Ok(std::slice::from_raw_parts(list.as_ptr().cast(), list.len()))
-    }
+pub(crate) unsafe fn checked(name: &str, list: &[nibble_bytes]) -> Result<Vec<Checked>> {
+    // SAFETY: as the caller says.
+    list.iter().try_for_each(|item| unsafe { bytes(name, item.data, item.len) }.map(drop))?;
+    Ok(list.iter().copied().map(Checked).collect())
 }

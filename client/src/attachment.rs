@@ -142,11 +142,11 @@ impl Attachment {
     #[inline]
     pub fn search(&self, key: &[u8], out: &mut impl Target) -> Option<bool> {
         let found = self.image().filter(|_| key.len() <= MAX_KEY_LEN)?.search(key, out);
-        let counts = self.counts();
-        tally::add(&counts.reads, 1);
         if found == Found::Busy || !self.status().is_alive() {
             return None;
         }
+        let counts = self.counts();
+        tally::add(&counts.reads, 1);
         tally::add(&counts.misses, u64::from(found == Found::Miss));
         Some(found == Found::Hit)
     }

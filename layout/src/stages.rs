@@ -38,6 +38,12 @@ impl<'a> Staged<'a> {
         Self { image, sightings, records: [Offset::NOWHERE; GROUP + AHEAD], typical_record: 0 }
     }
 
+    /// Whether its sightings are of `image`. They must not be used with another.
+    #[inline(always)]
+    pub fn is_of(&self, image: &Image) -> bool {
+        std::ptr::eq(self.image, image)
+    }
+
     /// Where the home of the `nth` key was. The caller is about to act on that key, so this also
     /// prefetches for a later one.
     #[inline(always)]

@@ -11,7 +11,7 @@ use nibble_compactor::Guard;
 use nibble_layout::Offset;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::{Locked, Sighting};
-use nibble_layout::record::Expiry;
+use nibble_layout::record::{Expiry, Meta};
 use nibble_numa::{CoreId, Stamp};
 use std::sync::MutexGuard;
 
@@ -61,7 +61,7 @@ impl Pinned<'_> {
     /// The expiry for a time to live in milliseconds. Reading the clock waits for all cache misses
     /// under way, so one reading serves all the requests of a pin, which had arrived before it.
     #[inline(always)]
-    pub fn expiry_after(&mut self, ttl: Option<u64>) -> Expiry {
+    fn expiry_after(&mut self, ttl: Option<u64>) -> Expiry {
         ttl.map_or(Expiry::NEVER, |ttl| self.wall_clock.get_or_insert_with(Expiry::now).later(ttl))
     }
 
@@ -71,12 +71,23 @@ impl Pinned<'_> {
         self.wall_clock = None;
     }
 
-    /// Tries the shortest way to store a value. Returns whether it did.
+    /// Tries the shortest ways to store a value, which expires after `ttl` milliseconds if that is
+    /// given. Returns whether it did.
     #[inline(always)]
-    pub fn try_put(&self, logs: &Logs, sighting: Sighting<'_>, put: ShortPut<'_>) -> bool {
-        self.pending.is_none()
-            && (put.overwrite(logs, &self.guard, sighting)
-                || put.run(logs, &self.guard, Some(self.head)))
+    pub fn try_put(
+        &mut self,
+        logs: &Logs,
+        sighting: Sighting<'_>,
+        (key, value): (&[u8], &[u8]),
+        ttl: Option<u64>,
+        flags: u32,
+    ) -> bool {
+        if self.pending.is_some() {
+            return false;
+        }
+        let meta = Meta { expiry: self.expiry_after(ttl), flags };
+        let put = ShortPut { hash: sighting.hash(), key, value, meta };
+        put.overwrite(logs, &self.guard, sighting) || put.run(logs, &self.guard, Some(self.head))
     }
 }
 

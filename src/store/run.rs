@@ -1,7 +1,7 @@
 //! Runs batches of requests: in stages, a group under one epoch, and without ever waiting.
 
 use super::Engine;
-use super::entry::{Entry, ShortPut};
+use super::entry::Entry;
 use super::log::{Draft, HeadId};
 use super::ops::{Attempt, Sink};
 use super::pinned::Pinned;
@@ -11,7 +11,6 @@ use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Sighting;
 use nibble_layout::limits::{self, MAX_VALUE_LEN};
-use nibble_layout::record::Meta;
 use nibble_layout::stages::{GROUP, Staged};
 use nibble_layout::wire::page;
 use nibble_layout::wire::reply::Answer;
@@ -127,25 +126,16 @@ impl Engine {
         }
         let is_plain_put =
             request.code == Code::Put && progress.socket.is_none() && progress.denial.is_none();
-        if is_plain_put && self.try_put(pinned, sighting, request) {
+        let pair = (request.key, request.value);
+        if is_plain_put
+            && pinned.try_put(&self.logs, *sighting, pair, request.number, request.flags)
+        {
             sink.answer(Answer::Flag(true));
         } else {
             self.run_locked(pinned, batch, sighting.hash(), progress, sink)?;
         }
         progress.finish(false);
         Ok(())
-    }
-
-    #[inline(always)]
-    fn try_put(
-        &self,
-        pinned: &mut Pinned<'_>,
-        sighting: &Sighting<'_>,
-        request: &Request<'_>,
-    ) -> bool {
-        let meta = Meta { expiry: pinned.expiry_after(request.number), flags: request.flags };
-        let put = ShortPut { hash: sighting.hash(), key: request.key, value: request.value, meta };
-        pinned.try_put(&self.logs, *sighting, put)
     }
 
     #[inline(never)]

@@ -5,7 +5,7 @@
 
 use super::Engine;
 use super::durable::{Filter, Listing};
-use super::entry::{Entry, Held, Provisions, ShortPut};
+use super::entry::{Entry, Held, Provisions};
 use super::key::Direct;
 use super::log::{Draft, HeadId};
 use super::ops::Attempt;
@@ -17,7 +17,6 @@ use nibble_layout::error::{Error, Result};
 use nibble_layout::hash::Hash;
 use nibble_layout::limits;
 use nibble_layout::read::Found;
-use nibble_layout::record::Meta;
 use nibble_layout::stages::Staged;
 use nibble_layout::target::{Framed, Hit};
 use std::rc::Rc;
@@ -116,9 +115,7 @@ impl<'a> Session<'a> {
         let Some(pinned) = self.pinned.as_mut().filter(|_| progress.denial.is_none()) else {
             return false;
         };
-        let meta = Meta { expiry: pinned.expiry_after(ttl), flags };
-        let put = ShortPut { hash: sighting.hash(), key, value, meta };
-        let is_done = pinned.try_put(&self.engine.logs, sighting, put);
+        let is_done = pinned.try_put(&self.engine.logs, sighting, (key, value), ttl, flags);
         if is_done {
             progress.finish(false);
         }

@@ -1,13 +1,14 @@
 //! A daemon that starts, stops, dies and starts again.
 
 use crate::support::daemon::{Daemon, NIBBLE, eventually, stat};
-use crate::support::values::{key, value};
+use crate::support::values::{key, seed_of, value};
 use nibble_client::{Client, ErrorKind};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 #[test]
@@ -119,6 +120,39 @@ fn a_scan_does_not_end_quietly_when_the_daemon_restarts() {
     daemon.stop(Signal::SIGTERM);
     daemon.restart();
     assert_eq!(keys.last().unwrap().unwrap_err().kind(), ErrorKind::Disconnected);
+}
+
+#[test]
+fn a_batch_that_spans_a_restart_gives_no_torn_value() {
+    // Enough to crowd the smallest index, so that some keys lie away from home.
+    const KEYS: u64 = 40;
+    let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+    // The directory keeps the hash's seed, and another budget gives the memory another shape.
+    let flags = |memory| {
+        ["--data-dir", folder.path().to_str().unwrap(), "--tuning", "columns=3", "--memory", memory]
+    };
+    let mut daemon = Daemon::start(&flags("64MiB"));
+    let (reader, writer, is_done) = (daemon.client(), daemon.client(), AtomicBool::new(false));
+    let values = [1, 2].map(|seed| value(seed, 4000));
+    let write = |value| writer.put_many((0..KEYS).map(|nth| (key(nth), value))).unwrap();
+    write(&values[0]);
+    let keys = Vec::from_iter((0..KEYS).map(key).cycle().take(1_000_000));
+    std::thread::scope(|scope| {
+        let visit = |nth, found: Option<&[u8]>| {
+            if nth == 0 {
+                daemon.stop(Signal::SIGTERM);
+                daemon.restart_with(&flags("128MiB"));
+                let turns = values.iter().cycle().take(100_000);
+                scope.spawn(|| turns.take_while(|_| !is_done.load(Relaxed)).for_each(write));
+            }
+            if !values.iter().any(|value| Some(&value[..]) == found) {
+                is_done.store(true, Relaxed);
+                panic!("key {nth} has the seed {:?}", found.map(seed_of));
+            }
+        };
+        reader.get_many(&keys, visit).unwrap();
+        is_done.store(true, Relaxed);
+    });
 }
 
 #[test]

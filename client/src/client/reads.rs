@@ -59,13 +59,18 @@ impl Client {
     /// The rest of a read whose first try gave no hit.
     #[inline(never)]
     fn search(&self, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
-        match self.session.attachment().search(key, value) {
+        let daemon = self.session.attachment();
+        match daemon.search(key, value) {
             Some(true) => Ok(true),
             Some(false) => {
                 value.clear();
                 Ok(false)
             }
-            None => self.read_over_ring(key, value),
+            None => {
+                // Every way to get a value ends here or in `get_many`, so each try counts once.
+                tally::add(&daemon.counts().reads, daemon.image().is_some().into());
+                self.read_over_ring(key, value)
+            }
         }
     }
 
@@ -86,6 +91,8 @@ impl Client {
                 }
                 continue;
             };
+            // After a restart, the old daemon's memory must not validate reads of the new one's.
+            staged.take_if(|staged: &mut Staged| !staged.is_of(image));
             let staged = staged.get_or_insert_with(|| Staged::new(image));
             tally::add(&daemon.counts().reads, group.len() as u64);
             staged.fetch(group.iter().map(AsRef::as_ref));
