@@ -68,18 +68,8 @@ impl Link {
         memory.advise(0..len, MmapAdvise::MADV_DONTFORK)?;
         // SAFETY: the link keeps the mapping.
         let channel = unsafe { Channel::new(memory.all(), greeting.welcome.rings) };
-        let (
-            requests,
-            replies,
-            outgoing,
-            incoming,
-            asked,
-            sent,
-            answered,
-            last_write,
-            spin,
-            timeout,
-        ) = Default::default();
+        let (requests, replies, outgoing, incoming, spin, timeout) = Default::default();
+        let (asked, sent, answered, last_write) = (0, 0, 0, 0);
         let (socket, memory) = (greeting.socket, Some(memory));
         Ok(Box::new(Self {
             channel,

@@ -16,7 +16,6 @@ pub mod spin;
 pub mod stats;
 pub mod sync;
 pub mod tally;
-pub mod target;
 pub mod wake;
 pub mod wire;
 
@@ -35,6 +34,8 @@ pub mod shape;
 pub mod stages;
 #[cfg(not(loom))]
 pub mod status;
+#[cfg(not(loom))]
+pub mod target;
 
 #[cfg(not(all(target_endian = "little", target_pointer_width = "64")))]
 compile_error!("Nibble needs a 64-bit little-endian target");

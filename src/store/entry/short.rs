@@ -70,9 +70,9 @@ impl ShortPut<'_> {
             }
             Some(_) => return false,
         };
-        // SAFETY: we hold the key's lock, and the index leads to the record.
         if old.is_some_and(
             #[inline(always)]
+            // SAFETY: we hold the key's lock, and the index leads to the record.
             |(_, old)| unsafe { self.write_in_place(logs, counters, old) },
         ) {
             lock.invalidate();
