@@ -1,27 +1,49 @@
 //! Confines a benchmark to one core.
 
+use super::daemon::Process;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+use std::path::Path;
 
-/// The cores that this thread had. It gets them back when this is dropped.
+/// The cores that this process had. It gets them back when this is dropped.
 pub struct Cores(CpuSet);
+
+fn threads(folder: impl AsRef<Path>) -> impl Iterator<Item = Pid> {
+    let id = |name: std::ffi::OsString| Pid::from_raw(name.to_str().unwrap().parse().unwrap());
+    std::fs::read_dir(folder).unwrap().map(move |task| id(task.unwrap().file_name()))
+}
+
+/// All threads, since children are started by one of their own.
+fn confine(cores: &CpuSet) {
+    threads("/proc/self/task").for_each(|thread| sched_setaffinity(thread, cores).unwrap());
+}
 
 impl Cores {
     pub fn allowed() -> Self {
         Self(sched_getaffinity(Pid::from_raw(0)).unwrap())
     }
 
-    /// Has this thread run on the `nth` of them, and so the processes that it starts from now on.
+    /// Checks that no thread of `process` may run where this thread may not.
+    pub fn assert_shared_with(process: &Process) {
+        let ours = sched_getaffinity(Pid::from_raw(0)).unwrap();
+        for thread in threads(process.proc("task")) {
+            let theirs = sched_getaffinity(thread).unwrap();
+            let is_shared = |core| theirs.is_set(core) != Ok(true) || ours.is_set(core) == Ok(true);
+            assert!((0..CpuSet::count()).all(is_shared), "thread {thread} has other cores");
+        }
+    }
+
+    /// Has this process run on the `nth` of them, and so those that it starts from now on.
     pub fn move_to(&self, nth: usize) {
         let mut allowed = (0..CpuSet::count()).filter(|&core| self.0.is_set(core) == Ok(true));
         let mut one = CpuSet::new();
         one.set(allowed.nth(nth).expect("the benchmark needs two cores")).unwrap();
-        sched_setaffinity(Pid::from_raw(0), &one).unwrap();
+        confine(&one);
     }
 }
 
 impl Drop for Cores {
     fn drop(&mut self) {
-        sched_setaffinity(Pid::from_raw(0), &self.0).unwrap();
+        confine(&self.0);
     }
 }

@@ -62,6 +62,7 @@ fn measure(bench: &mut Bench, shape: Shape, host: &str, busy: usize) {
         command.args(["-c", "while :; do :; done"]);
         Process::spawn(command)
     }));
+    processes.iter().chain([&daemon.process]).for_each(Cores::assert_shared_with);
     for (pace, pause) in PACES {
         let name = format!("{host}, {pace}");
         let row = bench.rounds((&name, "µs"), |_| {

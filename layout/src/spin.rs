@@ -9,8 +9,10 @@ use std::time::Duration;
 
 /// After this many spins in vain, each further one doubles the number of waits that do not spin,
 const FREE_FAILURES: u32 = 2;
-/// up to 2 to this power.
+/// up to 2 to this power. With more, the two ends of a ring seldom find each other spinning again.
 const MAX_DOUBLINGS: u32 = 6;
+/// The limit for sockets. Spins in vain are then too rare to show in the 99th percentile.
+const MAX_SOCKET_DOUBLINGS: u32 = 8;
 
 /// What one thread has learnt from its waits.
 #[derive(Default)]
@@ -20,20 +22,31 @@ pub struct Spin {
     skips: u32,
     /// Whether the present wait spins, once that is decided.
     is_spinning: Option<bool>,
+    /// Whether a poll of the present wait has found nothing.
+    has_polled: bool,
+    is_for_sockets: bool,
 }
 
 impl Spin {
+    /// For a thread that polls sockets. Unlike one that polls a ring, it cannot see whether its
+    /// client needs the same core.
+    pub fn for_sockets() -> Self {
+        Self { is_for_sockets: true, ..Self::default() }
+    }
+
     /// Whether to poll again, in a wait that has lasted `idle` and may spin for `limit`.
     #[inline]
     pub fn goes_on(&mut self, idle: Duration, limit: Duration) -> bool {
-        if self.is_spinning.is_none() {
+        self.has_polled = self.is_spinning.is_some();
+        if !self.has_polled {
             // A wait that begins past its limit says nothing about spinning.
             self.is_spinning = Some(self.skips == 0 && idle < limit);
             self.skips = self.skips.saturating_sub(1);
         }
         if self.is_spinning == Some(true) && idle >= limit {
             self.is_spinning = Some(false);
-            self.failures = (self.failures + 1).min(FREE_FAILURES + MAX_DOUBLINGS);
+            let most = if self.is_for_sockets { MAX_SOCKET_DOUBLINGS } else { MAX_DOUBLINGS };
+            self.failures = (self.failures + 1).min(FREE_FAILURES + most);
             self.skips = (1 << self.failures.saturating_sub(FREE_FAILURES)) - 1;
         }
         self.is_spinning == Some(true)
@@ -42,7 +55,8 @@ impl Spin {
     /// Ends a wait in which polling has found work.
     #[inline]
     pub fn found_work(&mut self) {
-        if self.is_spinning.take() == Some(true) {
+        // Work that the first poll of a socket finds may come from a client on this core.
+        if self.is_spinning.take() == Some(true) && (self.has_polled || !self.is_for_sockets) {
             self.failures /= 2;
         }
     }
@@ -80,6 +94,19 @@ mod tests {
         assert_eq!(spins(640, LIMIT), 10);
         assert!(spins(200, LIMIT / 2) > 200 - 64);
         assert_eq!(spins(100, LIMIT / 2), 100);
+    }
+
+    #[test]
+    fn work_that_is_there_at_once_does_not_resume_it_for_sockets() {
+        let spin = &mut Spin::for_sockets();
+        let spins = (0..2000).filter(|_| {
+            for _ in 0..2 {
+                spin.goes_on(Duration::ZERO, LIMIT);
+                spin.found_work();
+            }
+            wait(spin, LIMIT)
+        });
+        assert!(spins.count() < 40);
     }
 
     #[test]

@@ -62,7 +62,7 @@ impl EventLoop {
             ([EpollEvent::empty(); 256], Vec::new(), Backoff::default());
         system::shorten_time_slice();
         let (mut last_work, mut timeout, mut spin) =
-            (Instant::now(), EpollTimeout::ZERO, Spin::default());
+            (Instant::now(), EpollTimeout::ZERO, Spin::for_sockets());
         while !daemon.stopping.load(SeqCst) {
             let ready = self.epoll.wait(&mut events, timeout).unwrap_or(0);
             events[..ready].iter().for_each(|event| self.notice(event, setting));
