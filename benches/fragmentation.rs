@@ -130,7 +130,7 @@ fn bloat(
         assert!(kept?.iter().step_by(97).all(|&key| target.holds(key, pattern.first)));
         let bytes = [watcher.join().unwrap(), settled_memory(server)];
         let [peak, settled] = bytes.map(|bytes| bytes as f64 / live as f64);
-        Ok(Bloat { peak, settled })
+        Ok(Bloat { peak: peak.max(settled), settled })
     })
 }
 
