@@ -13,7 +13,7 @@ fn threads(folder: impl AsRef<Path>) -> impl Iterator<Item = Pid> {
     std::fs::read_dir(folder).unwrap().map(move |task| id(task.unwrap().file_name()))
 }
 
-/// All threads, since children are started by one of their own.
+/// Sets the affinity of every thread, since a separate thread starts the child processes.
 fn confine(cores: &CpuSet) {
     threads("/proc/self/task").for_each(|thread| sched_setaffinity(thread, cores).unwrap());
 }

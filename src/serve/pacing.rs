@@ -16,8 +16,9 @@ const GRACE: Duration = Duration::from_micros(30);
 const SHARED_TURNS: u32 = 8;
 /// but no more than once in this long.
 const MOVE_PERIOD: Duration = Duration::from_millis(2);
-/// Slow moves may take one part in this many of the time, or one may come in this long.
+/// After a slow move, the next one waits this many times as long as that move took,
 const MOVE_SHARE: u32 = 100;
+/// but no longer than this.
 const MAX_MOVE_PERIOD: Duration = Duration::from_secs(1);
 
 /// The sleepers of one worker that have a reply waiting.

@@ -23,7 +23,7 @@ pub(super) fn shorten_time_slice() {
     // SAFETY: zeroes are a valid `sched_attr`, and it is valid for both calls.
     unsafe {
         let mut settings: libc::sched_attr = std::mem::zeroed();
-        // An operator's choice of policy and niceness stays. If a call fails, the slice stays too.
+        // This keeps the policy and niceness. If a call fails, the default slice remains.
         if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut settings, size, 0) == 0
             && settings.sched_policy == libc::SCHED_OTHER as u32
         {

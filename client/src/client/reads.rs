@@ -67,7 +67,7 @@ impl Client {
                 Ok(false)
             }
             None => {
-                // Every way to get a value ends here or in `get_many`, so each try counts once.
+                // `Attachment::search` counts only the reads that it answers.
                 tally::add(&daemon.counts().reads, daemon.image().is_some().into());
                 self.read_over_ring(key, value)
             }

@@ -155,7 +155,7 @@ impl Engine {
 
     /// Whether the index should double from `rows`, once it is loaded enough.
     fn may_double(&self, history: &History, rows: usize) -> bool {
-        // Keys that go on to the disk are not worth rows that are kept from those in memory.
+        // Once keys spill to the disk, spare rows would take memory from records.
         !self.is_partial()
             && history.trimmed_at.is_none()
             && history.is_bulk_load(self.total(Count::Keys))
