@@ -60,6 +60,7 @@ impl View {
         }
         Ok(self.change(|next| {
             next.moves.push(Move { id: MoveId(next.version), slots, source, target });
+            next.moves_begun += 1;
         }))
     }
 
@@ -72,6 +73,7 @@ impl View {
         self.change(|next| {
             next.moves.retain(|it| it.id != done.id);
             next.owners[indexes(&done.slots)].fill(done.target);
+            next.owner_changes += 1;
         })
     }
 
@@ -149,7 +151,7 @@ impl View {
         record(next, shard).state = ShardState::Stopped { recovery_point, clean };
     }
 
-    fn change(&self, edit: impl FnOnce(&mut Membership)) -> Transaction {
+    pub(crate) fn change(&self, edit: impl FnOnce(&mut Membership)) -> Transaction {
         let mut next = Membership::clone(&self.membership);
         next.version += 1;
         edit(&mut next);
@@ -158,7 +160,7 @@ impl View {
     }
 }
 
-fn record(membership: &mut Membership, shard: ShardId) -> &mut ShardRecord {
+pub(crate) fn record(membership: &mut Membership, shard: ShardId) -> &mut ShardRecord {
     membership.shards.get_mut(&shard).expect("the shard was found in this membership")
 }
 

@@ -16,13 +16,26 @@ pub(crate) struct Grants {
     sent: Option<Grant>,
     /// The version of the membership in which this node last proposed to join.
     join_proposed_in: Option<u64>,
+    /// The term that this node has handed over, and until when it leaves the next to another node.
+    handed_over: Option<(Term, Duration)>,
 }
 
 impl Grants {
     /// An earlier incarnation may have granted a lease just before `now`.
     pub fn new(now: Duration, lease: Duration) -> Self {
         let granted_until = if Rule::StartWaitsOutLease.holds() { now + lease } else { now };
-        Self { granted_until, heartbeat: None, sent: None, join_proposed_in: None }
+        Self {
+            granted_until,
+            heartbeat: None,
+            sent: None,
+            join_proposed_in: None,
+            handed_over: None,
+        }
+    }
+
+    /// Keeps this node from following its own `term` as the primary before `until`.
+    pub fn stand_back(&mut self, term: Term, until: Duration) {
+        self.handed_over = Some((term, until));
     }
 
     /// Grants a lease if the heartbeat is from the shard's current primary.
@@ -61,6 +74,9 @@ impl Grants {
     ) {
         let record = &step.view.membership.shards[&shard];
         let ShardState::Stopped { clean, .. } = record.state else { return };
+        if self.handed_over.is_some_and(|(term, until)| term == record.term && step.now < until) {
+            return;
+        }
         let has_data = record.in_sync.contains(&node) || !Rule::OnlyInSyncTakesOver.holds();
         let is_alone = clean
             || record.primary == node

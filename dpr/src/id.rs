@@ -16,7 +16,7 @@ pub struct Incarnation(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShardId(pub u32);
 
-/// Counts the times that a shard has got a primary.
+/// Rises by one each time that a shard gets a primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Term(pub u64);
 

@@ -79,21 +79,27 @@ impl Replica {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct InSync {
     replicas: BTreeMap<NodeId, Replica>,
     heartbeat: Resend<()>,
 }
 
 impl InSync {
-    pub fn new(record: &ShardRecord, now: Duration) -> Self {
-        let replica = |&node: &NodeId| {
+    /// Follows the shard's list of nodes. No transaction that is still under way can make a removed
+    /// node in sync, since the removal changed the version.
+    pub fn reconfigure(&mut self, record: &ShardRecord, now: Duration) {
+        self.replicas.retain(|node, _| record.nodes.contains(node));
+        for &node in record.nodes.iter().filter(|&&node| node != record.primary) {
             let is_in_sync = record.in_sync.contains(&node);
-            let state = if is_in_sync { ReplicaState::InSync } else { ReplicaState::Outside };
-            let stored = CommitNumber::ZERO;
-            (node, Replica { state, granted_at: None, stored, progressed_at: now, leaving: false })
-        };
-        let others = record.nodes.iter().filter(|&&node| node != record.primary);
-        Self { replicas: others.map(replica).collect(), heartbeat: Resend::default() }
+            self.replicas.entry(node).or_insert(Replica {
+                state: if is_in_sync { ReplicaState::InSync } else { ReplicaState::Outside },
+                granted_at: None,
+                stored: CommitNumber::ZERO,
+                progressed_at: now,
+                leaving: false,
+            });
+        }
     }
 
     /// Takes a grant of this term.

@@ -24,6 +24,10 @@ pub struct Membership {
     pub owners: Vec<ShardId>,
     /// The moves under way. A shard takes part in at most one.
     pub moves: Vec<Move>,
+    /// Rises by one with each move that starts.
+    pub moves_begun: u64,
+    /// Rises by one with each transaction that changes the owner of any slot.
+    pub owner_changes: u64,
 }
 
 /// The nodes and the state of one shard.
@@ -87,6 +91,10 @@ pub enum LayoutError {
     NoNodes(ShardId),
     /// This node is in the list twice.
     Repeated(NodeId),
+    /// The list has more than [`Membership::MAX_SHARDS`] shards.
+    TooManyShards,
+    /// This shard has more than [`Membership::MAX_SHARD_NODES`] nodes.
+    TooManyNodes(ShardId),
 }
 
 impl fmt::Display for LayoutError {
@@ -95,6 +103,12 @@ impl fmt::Display for LayoutError {
             Self::NoShards => write!(f, "a cluster needs at least one shard"),
             Self::NoNodes(shard) => write!(f, "shard {} has no node", shard.0),
             Self::Repeated(node) => write!(f, "node {} is listed twice", node.0),
+            Self::TooManyShards => {
+                write!(f, "a cluster can have at most {} shards", Membership::MAX_SHARDS)
+            }
+            Self::TooManyNodes(shard) => {
+                write!(f, "shard {} has more than {} nodes", shard.0, Membership::MAX_SHARD_NODES)
+            }
         }
     }
 }
@@ -102,6 +116,15 @@ impl fmt::Display for LayoutError {
 impl std::error::Error for LayoutError {}
 
 impl ShardRecord {
+    /// A stopped shard whose nodes are all empty, and so in sync. `None` if there is no node.
+    pub(crate) fn new(nodes: &[NodeId], term: Term) -> Option<Self> {
+        let primary = *nodes.first()?;
+        let nodes: BTreeSet<_> = nodes.iter().copied().collect();
+        let state = ShardState::Stopped { recovery_point: CommitNumber::ZERO, clean: true };
+        let (enrolled, in_sync) = (BTreeSet::new(), nodes.clone());
+        Some(Self { nodes, enrolled, in_sync, primary, term, state })
+    }
+
     /// True if the cut waits for this shard.
     pub fn is_live(&self) -> bool {
         matches!(self.state, ShardState::Live { .. })
@@ -111,6 +134,10 @@ impl ShardRecord {
 impl Membership {
     /// How many entries `frozen_cuts` keeps. The simulator keeps few, so that it meets the limit.
     pub const FROZEN_CUTS: usize = if cfg!(test) { 3 } else { 256 };
+    /// The most shards that a cluster can have.
+    pub const MAX_SHARDS: usize = 1024;
+    /// The most nodes that a shard can have, with its primary.
+    pub const MAX_SHARD_NODES: usize = 8;
 
     /// A new cluster of empty nodes, with `slots` slots spread evenly over `shards`.
     pub fn new(
@@ -125,16 +152,16 @@ impl Membership {
         if shards.is_empty() {
             return Err(LayoutError::NoShards);
         }
+        if shards.len() > Self::MAX_SHARDS {
+            return Err(LayoutError::TooManyShards);
+        }
         let mut records = BTreeMap::new();
         for (shard, nodes) in (0..).map(ShardId).zip(shards) {
-            let primary = *nodes.first().ok_or(LayoutError::NoNodes(shard))?;
-            let nodes: BTreeSet<_> = nodes.iter().copied().collect();
-            let state = ShardState::Stopped { recovery_point: CommitNumber::ZERO, clean: true };
-            let (enrolled, in_sync) = (BTreeSet::new(), nodes.clone());
-            records.insert(
-                shard,
-                ShardRecord { nodes, enrolled, in_sync, primary, term: Term(0), state },
-            );
+            if nodes.len() > Self::MAX_SHARD_NODES {
+                return Err(LayoutError::TooManyNodes(shard));
+            }
+            let record = ShardRecord::new(nodes, Term(0)).ok_or(LayoutError::NoNodes(shard))?;
+            records.insert(shard, record);
         }
         let slots = usize::from(slots);
         Ok(Self {
@@ -145,6 +172,8 @@ impl Membership {
             shards: records,
             owners: (0..slots).map(|slot| ShardId((slot * shards.len() / slots) as u32)).collect(),
             moves: Vec::new(),
+            moves_begun: 0,
+            owner_changes: 0,
         })
     }
 
@@ -211,5 +240,8 @@ mod tests {
         assert_eq!(error(&[]), "a cluster needs at least one shard");
         assert_eq!(error(&[vec![NodeId(4)], vec![]]), "shard 1 has no node");
         assert_eq!(error(&[vec![NodeId(4)], vec![NodeId(4)]]), "node 4 is listed twice");
+        assert_eq!(error(&[(0..9).map(NodeId).collect()]), "shard 0 has more than 8 nodes");
+        let shards: Vec<_> = (0..1025).map(|node| vec![NodeId(node)]).collect();
+        assert_eq!(error(&shards), "a cluster can have at most 1024 shards");
     }
 }

@@ -9,8 +9,7 @@ use std::time::Duration;
 /// A message between nodes. It may be lost, repeated, delayed or overtaken.
 ///
 /// The daemon must not queue these behind operations, which may be waiting for the cut.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message {
     /// From a primary to the coordinator.
     Report(Report),

@@ -31,6 +31,7 @@ pub(crate) struct Primary {
 
 impl Primary {
     /// Starts the term that `view` shows: takes the store back to the shard's recovery point.
+    /// [`Primary::reconfigure`] must follow.
     pub fn join(view: &View, shard: ShardId, store: &mut impl Shard, now: Duration) -> Self {
         let record = &view.membership.shards[&shard];
         let mut primary = Self {
@@ -38,7 +39,7 @@ impl Primary {
             term: record.term,
             mover: None,
             reporter: Reporter::new(now),
-            in_sync: InSync::new(record, now),
+            in_sync: InSync::default(),
             coordinator: None,
             rollback_record: CommitNumber::ZERO,
             stopped_at: None,
@@ -84,8 +85,15 @@ impl Primary {
     }
 
     /// Adapts to a new version of the membership.
-    pub fn reconfigure(&mut self, view: &View, node: NodeId, store: &mut impl Shard) {
+    pub fn reconfigure(
+        &mut self,
+        view: &View,
+        node: NodeId,
+        store: &mut impl Shard,
+        now: Duration,
+    ) {
         let membership = &view.membership;
+        self.in_sync.reconfigure(&membership.shards[&self.shard], now);
         let previous = self.coordinator.take();
         if membership.coordinator() == Some(node) {
             self.coordinator = Some(Coordinator::new(view, previous));
@@ -116,8 +124,7 @@ impl Primary {
                 self.reporter.close(commit, store);
             }
             (Message::Probe(asked_by), ..) => {
-                // The cut need not reach a number that this shard opened after it began to stop.
-                let open = self.stopped_at.unwrap_or(store.progress().open);
+                let open = self.last_open(store);
                 step.send(from, Message::Open { asked_by, shard: self.shard, open });
             }
             (Message::Grant(grant), ..) if grant.term == self.term => {
@@ -154,6 +161,12 @@ impl Primary {
         if !progress.dirty && last <= step.view.cut || !Rule::StopAwaitsCut.holds() {
             step.propose(|view| Some(view.leave(self.shard)));
         }
+    }
+
+    /// The last commit that has been open to clients. The cut need not reach a number that this
+    /// shard opened after it began to stop.
+    pub fn last_open(&self, store: &impl Shard) -> CommitNumber {
+        self.stopped_at.unwrap_or(store.progress().open)
     }
 
     pub fn serving(&self, view: &View, config: &Config) -> Serving {

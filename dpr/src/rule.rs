@@ -71,6 +71,8 @@ rules! {
     FailureEndsMoves,
     MoveDeletesForeignSlots,
     RollbackDeletesForeignSlots,
+    // Adding and removing.
+    NewShardHasNewTerms,
     // Broken by the simulator's etcd, which alters the transaction.
     #[cfg(test)]
     CutChecksMembership,

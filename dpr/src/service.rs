@@ -26,7 +26,7 @@ pub enum Access {
 pub enum Refusal {
     /// The node has just started or is rolling back. The daemon lets the operation wait.
     Recovering,
-    /// The node is stopping.
+    /// The node is stopping, or is handing its shard to another node.
     Stopping,
     /// The node is not the primary of the slot's owner.
     NotOwner,
@@ -82,6 +82,22 @@ pub(crate) struct Serving {
 }
 
 impl Service {
+    /// Why the node serves no slot. It says nothing of the lease: see [`Service::lease_until`].
+    pub fn refusal(&self) -> Option<Refusal> {
+        self.0.as_ref().err().copied()
+    }
+
+    /// The slots that the node owns but does not serve, since it is handing them to another shard.
+    pub fn paused(&self) -> Option<Range<Slot>> {
+        self.0.as_ref().ok()?.paused.clone()
+    }
+
+    /// The node serves only before this time: zero if it serves nothing, and [`Duration::MAX`] if
+    /// it needs no lease.
+    pub fn lease_until(&self) -> Duration {
+        self.0.as_ref().map_or(Duration::ZERO, |serving| serving.lease_until)
+    }
+
     /// Says whether an operation on a key of `slot` may run on this node's copy.
     ///
     /// From this call until the operation or batch has run and its reply has a stamp, the daemon

@@ -55,9 +55,10 @@ pub enum Update {
 }
 
 impl View {
-    /// The last commit of `shard` that would survive if it failed now.
+    /// The last commit of `shard` that would survive if it failed now. Zero if there is no such shard.
     pub fn recovery_point(&self, shard: ShardId) -> CommitNumber {
-        match self.membership.shards[&shard].state {
+        let Some(record) = self.membership.shards.get(&shard) else { return CommitNumber::ZERO };
+        match record.state {
             ShardState::Stopped { recovery_point, .. } => recovery_point,
             // Until the cut has moved, the rollback of the join may be on no disk. The disks can
             // still hold lost commits with numbers below the cut.

@@ -18,6 +18,8 @@ struct Stored {
     /// Runs of slots, as their count and their owner.
     owners: Vec<(u16, u32)>,
     moves: Vec<StoredMove>,
+    moves_begun: u64,
+    owner_changes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -64,6 +66,8 @@ pub(crate) fn encode(membership: &Membership) -> String {
         shards: membership.shards.iter().map(encode_shard).collect(),
         owners: runs.map(|run| (run.len() as u16, run[0].0)).collect(),
         moves: membership.moves.iter().map(stored_move).collect(),
+        moves_begun: membership.moves_begun,
+        owner_changes: membership.owner_changes,
     };
     serde_json::to_string(&stored).expect("it holds only numbers and lists")
 }
@@ -95,6 +99,8 @@ pub(crate) fn decode(text: &[u8]) -> Result<Membership, String> {
         shards,
         owners: stored.owners.iter().flat_map(run).collect(),
         moves: stored.moves.iter().map(decode_move).collect(),
+        moves_begun: stored.moves_begun,
+        owner_changes: stored.owner_changes,
     };
     check(&membership)?;
     Ok(membership)
@@ -148,8 +154,18 @@ fn check(membership: &Membership) -> Result<(), String> {
     if membership.world_line > WorldLine::LAST {
         return Err(format!("world-line {} is past the last", membership.world_line.0));
     }
+    if membership.shards.len() > Membership::MAX_SHARDS {
+        return Err(format!("it has more than {} shards", Membership::MAX_SHARDS));
+    }
     let mut listed = BTreeSet::new();
     for (shard, record) in &membership.shards {
+        if record.nodes.len() > Membership::MAX_SHARD_NODES {
+            return Err(format!(
+                "shard {} has more than {} nodes",
+                shard.0,
+                Membership::MAX_SHARD_NODES
+            ));
+        }
         if let Some(node) = record.nodes.iter().find(|&&node| !listed.insert(node)) {
             return Err(format!("node {} is in two shards", node.0));
         }

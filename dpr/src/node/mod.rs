@@ -40,6 +40,8 @@ pub struct Node {
     /// The shards that this node is to mark as down.
     failed: Vec<ShardId>,
     stopping: bool,
+    /// True from [`Node::hand_over`] until the term ends.
+    handing_over: bool,
     outbox: Outbox,
 }
 
@@ -47,6 +49,11 @@ impl Node {
     /// The last view that it was given.
     pub fn view(&self) -> &View {
         &self.view
+    }
+
+    /// Its rollback history, which may be ahead of the one on disk.
+    pub fn history(&self) -> &History {
+        &self.history
     }
 
     /// Its shard and term, while it is a primary.
@@ -103,6 +110,17 @@ impl Node {
         self.stopping = true;
     }
 
+    /// Begins a planned failover. False unless this is a primary with another in-sync node.
+    ///
+    /// The node refuses work and leaves as in a clean stop, and then goes on as a replica. It takes
+    /// the shard back only if no other node has taken over within a lease.
+    pub fn hand_over(&mut self) -> bool {
+        let shards = &self.view.membership.shards;
+        let has_successor = self.term().is_some_and(|(shard, _)| shards[&shard].in_sync.len() > 1);
+        self.handing_over |= has_successor;
+        has_successor
+    }
+
     /// True once the process can end with no rollback, and with no wait for its lease.
     pub fn has_stopped(&self) -> bool {
         let membership = &self.view.membership;
@@ -115,6 +133,7 @@ impl Node {
     /// Does all that is due, and returns what the daemon is to do.
     pub fn step(&mut self, store: &mut impl Shard, now: Duration) -> Vec<Action> {
         let may_report = self.is_history_saved() || !Rule::ReportAwaitsHistory.holds();
+        let is_leaving = self.is_leaving();
         let step =
             &mut Step { now, config: &self.config, view: &self.view, outbox: &mut self.outbox };
         if !self.failed.is_empty() {
@@ -126,11 +145,11 @@ impl Node {
             if let Some(commit) = self.session.awaited(step.view.cut) {
                 store.advance(commit.next());
             }
-            if self.stopping {
+            if is_leaving {
                 primary.stop(step, store);
             }
             primary.step(step, store, may_report);
-            self.session.raise_floor(store.progress().open);
+            self.session.raise_floor(primary.last_open(store));
         } else {
             self.session.ask_coordinator(step);
             if let Some(shard) = self.shard {
@@ -158,6 +177,10 @@ impl Node {
         }
     }
 
+    fn is_leaving(&self) -> bool {
+        self.stopping || self.handing_over
+    }
+
     fn is_history_saved(&self) -> bool {
         self.saved == Some(self.history.world_line)
     }
@@ -172,11 +195,17 @@ impl Node {
                 if (record.primary, incarnation) == (self.id, self.incarnation));
             is_mine.then_some((shard, record.term))
         });
-        let deposed = self.primary.take_if(|it| Some((it.shard, it.term)) != term).is_some();
+        let deposed = self.primary.take_if(|it| Some((it.shard, it.term)) != term);
+        // Only the end of the term ends a handover, since its transaction may apply until then.
+        if let Some(primary) = &deposed
+            && std::mem::take(&mut self.handing_over)
+        {
+            self.grants.stand_back(primary.term, now + self.config.lease);
+        }
 
         if membership.world_line > self.history.world_line {
             let frozen_cut = membership.frozen_cut(self.history.world_line);
-            let keeps_writes = !deposed
+            let keeps_writes = deposed.is_none()
                 && frozen_cut.is_some_and(|cut| self.session.is_independent_above(cut))
                 && Rule::IndependentSurvivorKeepsWrites.holds();
             self.enter_world_line(keeps_writes);
@@ -189,7 +218,7 @@ impl Node {
             let primary =
                 self.primary.get_or_insert_with(|| Primary::join(view, shard, store, now));
             store.advance(self.session.floor());
-            primary.reconfigure(view, self.id, store);
+            primary.reconfigure(view, self.id, store, now);
         }
     }
 

@@ -110,7 +110,7 @@ impl Node {
 
     fn check_ready(&self) -> Result<(), Refusal> {
         let is_saved = self.is_history_saved() || !Rule::ServiceAwaitsHistory.holds();
-        if self.stopping && Rule::StopRefusesWork.holds() {
+        if self.is_leaving() && Rule::StopRefusesWork.holds() {
             Err(Refusal::Stopping)
         } else if self.session.is_probing() || !is_saved {
             Err(Refusal::Recovering)

@@ -68,6 +68,7 @@ impl Node {
             history: history.unwrap_or(History::new(cluster, id, world_line)),
             failed: Vec::new(),
             stopping: false,
+            handing_over: false,
             outbox: Outbox::default(),
         };
         if node.history.world_line < world_line {

@@ -31,6 +31,7 @@ fn format_1_is_read_and_written_back_the_same() {
     assert_eq!(membership.shards[&ShardId(0)].state, live);
     assert_eq!([0, 2].map(|shard| view.recovery_point(ShardId(shard)).0), [base + 4, 30]);
     assert_eq!([5461, 5462].map(|slot| membership.owner(Slot(slot)).unwrap().0), [0, 1]);
+    assert_eq!((membership.moves_begun, membership.owner_changes), (2, 1));
     let moving = membership.move_of(ShardId(1)).unwrap();
     assert_eq!(
         (moving.id, moving.source, &moving.slots),
@@ -62,6 +63,7 @@ fn damage_is_named_and_a_watch_outlasts_it() {
         ("membership", "\"world_line\":1", "\"world_line\":524288", "past the last"),
         ("membership", "\"id\":1", "\"id\":0", "a shard twice"),
         ("membership", "[1,2]", "[3,2]", "node 3 is in two shards"),
+        ("membership", "[1,2]", "[1,2,5,6,7,8,9,10,11]", "shard 0 has more than 8 nodes"),
         ("membership", "\"in_sync\":[2]", "\"in_sync\":[1]", "in-sync set of shard 0"),
         ("membership", "[5461,2]", "[5461,3]", "shard 3 owns slots"),
         ("membership", "[5461,2]", "[65535,2]", "more than 65535 slots"),
