@@ -158,3 +158,71 @@ impl Reader<'_> {
         self.u32().map(WorldLine).filter(|&world_line| world_line <= WorldLine::LAST)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::fmt::Debug;
+
+    fn check_exact<T: PartialEq + Debug>(value: T, bytes: &[u8], decode: fn(&[u8]) -> Option<T>) {
+        assert_eq!(decode(bytes), Some(value));
+        for length in 0..bytes.len() {
+            assert_eq!(decode(&bytes[..length]), None);
+        }
+        assert_eq!(decode(&[bytes, &[0]].concat()), None);
+    }
+
+    #[test]
+    fn a_message_is_read_back_only_from_exactly_its_bytes() {
+        let (shard, term, sent_at) = (ShardId(u32::MAX), Term(2), Duration::new(3, 4));
+        let (low, high) = (CommitNumber(5), CommitNumber(i64::MAX as u64));
+        for message in [
+            Message::Report(Report { shard, term, durable: low, closed: high }),
+            Message::Close(high),
+            Message::Await(low),
+            Message::Probe(Incarnation(u64::MAX)),
+            Message::Open { asked_by: Incarnation(6), shard, open: high },
+            Message::Heartbeat { term, sent_at },
+            Message::Grant(Grant { term, sent_at, stored: low, leaving: false }),
+            Message::Grant(Grant { term, sent_at, stored: high, leaving: true }),
+            Message::Imported { id: MoveId(7), commit: low },
+        ] {
+            let mut bytes = Vec::new();
+            message.encode(&mut bytes);
+            check_exact(message, &bytes, Message::decode);
+        }
+    }
+
+    #[test]
+    fn a_message_is_appended_as_its_kind_and_little_endian_fields() {
+        let mut bytes = vec![0xff];
+        Message::Close(CommitNumber(0x0304)).encode(&mut bytes);
+        assert_eq!(bytes, [0xff, 2, 4, 3, 0, 0, 0, 0, 0, 0]);
+    }
+
+    #[test]
+    fn a_message_with_an_impossible_kind_flag_or_commit_is_refused() {
+        assert_eq!(Message::decode(&[0; 9]), None);
+        assert_eq!(Message::decode(&[9; 9]), None);
+        assert_eq!(Message::decode(&[&[GRANT][..], &[0; 24], &[2]].concat()), None);
+        assert_eq!(Message::decode(&[&[CLOSE][..], &[0xff; 8]].concat()), None);
+    }
+
+    #[test]
+    fn a_history_is_read_back_only_from_exactly_its_bytes() {
+        let mut history = History::new(ClusterId(u128::MAX - 1), NodeId(2), WorldLine(3));
+        history.record(Some(WorldLine(3).base().next()), WorldLine(4));
+        for history in [History::new(ClusterId(1), NodeId(0), WorldLine(0)), history] {
+            let mut bytes = Vec::new();
+            history.encode(&mut bytes);
+            assert_eq!(bytes.len(), 28 + 13 * history.rollbacks.len());
+            check_exact(history, &bytes, History::decode);
+            // The world-line, and then the count of rollbacks.
+            for field in [20..24, 24..28] {
+                let mut damaged = bytes.clone();
+                damaged[field].fill(0xff);
+                assert_eq!(History::decode(&damaged), None);
+            }
+        }
+    }
+}

@@ -35,7 +35,7 @@ impl Grants {
 
     /// Keeps this node from following its own `term` as the primary before `until`.
     pub fn stand_back(&mut self, term: Term, until: Duration) {
-        self.handed_over = Some((term, until));
+        self.handed_over = Some((term, until)).filter(|_| Rule::HandoverStandsBack.holds());
     }
 
     /// Grants a lease if the heartbeat is from the shard's current primary.

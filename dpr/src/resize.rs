@@ -6,7 +6,6 @@
 use crate::changes::record;
 use crate::id::{NodeId, ShardId, Term};
 use crate::membership::{Membership, ShardRecord};
-use crate::rule::Rule;
 use crate::view::{Transaction, View};
 use std::fmt;
 
@@ -104,8 +103,8 @@ impl View {
         }
         // A removed shard may have had this id, and its reports may still arrive. No term is above
         // the version, so theirs are lower than any of this shard's primaries will have.
-        let term = if Rule::NewShardHasNewTerms.holds() { self.membership.version } else { 0 };
-        let record = ShardRecord::new(nodes, Term(term)).ok_or(ChangeError::NoNodes)?;
+        let term = Term(self.membership.version);
+        let record = ShardRecord::new(nodes, term).ok_or(ChangeError::NoNodes)?;
         Ok(self.change(|next| next.shards.extend([(shard, record)])))
     }
 
@@ -175,5 +174,104 @@ impl View {
     fn check_has_no_shard(&self, node: NodeId) -> Result<(), ChangeError> {
         let shard = self.membership.shard_of(node);
         shard.map_or(Ok(()), |shard| Err(ChangeError::AlreadyInShard(node, shard)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ChangeError::*;
+    use super::*;
+    use crate::{ClusterId, CommitNumber, Incarnation, Slot, Update};
+    use std::sync::Arc;
+
+    const FIRST: ShardId = ShardId(0);
+    const SECOND: ShardId = ShardId(1);
+    const THIRD: ShardId = ShardId(2);
+
+    fn nodes(ids: impl IntoIterator<Item = u32>) -> Vec<NodeId> {
+        ids.into_iter().map(NodeId).collect()
+    }
+
+    fn formed(shards: &[Vec<NodeId>]) -> View {
+        let membership = Arc::new(Membership::new(ClusterId(1), shards, 4).unwrap());
+        let alive = Arc::default();
+        View { revision: 1, membership, cut: CommitNumber::ZERO, cut_version: 0, alive }
+    }
+
+    fn apply(view: &mut View, build: impl FnOnce(&View) -> Transaction) {
+        let Update::Membership(next) = build(view).update else { panic!("it writes the cut") };
+        view.membership = next;
+    }
+
+    fn start(view: &mut View, shard: ShardId, node: u32) {
+        Arc::make_mut(&mut view.alive).insert(NodeId(node), Incarnation(1));
+        apply(view, |view| view.join(shard, NodeId(node), Incarnation(1)));
+    }
+
+    #[test]
+    fn a_bad_addition_is_refused() {
+        let view = formed(&[nodes(0..8), nodes([8])]);
+        let add_shard = |ids| view.add_shard(&nodes(ids)).unwrap_err();
+        assert_eq!(add_shard(vec![]), NoNodes);
+        assert_eq!(add_shard(vec![9, 9]), Repeated(NodeId(9)));
+        assert_eq!(add_shard(vec![9, 8]), AlreadyInShard(NodeId(8), SECOND));
+        assert_eq!(add_shard((9..18).collect()), TooManyNodes);
+        assert!(view.add_shard(&nodes(9..17)).is_ok());
+        let add_replica = |shard, node| view.add_replica(shard, NodeId(node)).unwrap_err();
+        assert_eq!(add_replica(FIRST, 9), TooManyNodes);
+        assert_eq!(add_replica(SECOND, 0), AlreadyInShard(NodeId(0), FIRST));
+        assert_eq!(add_replica(THIRD, 9), NoSuchShard(THIRD));
+
+        let mut view = formed(&(0..1023).map(|node| nodes([node])).collect::<Vec<_>>());
+        apply(&mut view, |view| view.add_shard(&nodes([1023])).unwrap());
+        assert_eq!(view.add_shard(&nodes([1024])).unwrap_err(), TooManyShards);
+    }
+
+    #[test]
+    fn a_bad_removal_is_refused() {
+        let mut view = formed(&[nodes([0]), nodes([1])]);
+        assert_eq!(view.remove_node(NodeId(1)).unwrap_err(), IsPrimary(NodeId(1), SECOND));
+        assert_eq!(view.remove_node(NodeId(2)).unwrap_err(), NotInShard(NodeId(2)));
+        assert_eq!(view.remove_shard(FIRST).unwrap_err(), OwnsSlots(FIRST));
+        assert_eq!(view.remove_shard(THIRD).unwrap_err(), NoSuchShard(THIRD));
+        apply(&mut view, |view| view.add_shard(&nodes([2])).unwrap());
+        assert!(view.remove_shard(THIRD).is_ok());
+        start(&mut view, FIRST, 0);
+        start(&mut view, THIRD, 2);
+        apply(&mut view, |view| view.start_move(Slot(0)..Slot(1), THIRD).unwrap());
+        assert_eq!(view.remove_shard(THIRD).unwrap_err(), InMove(THIRD));
+    }
+
+    /// Otherwise the coordinator would count a late report of the old shard for the new one.
+    #[test]
+    fn a_shard_with_the_id_of_a_removed_one_has_none_of_its_terms() {
+        let mut view = formed(&[nodes([0])]);
+        apply(&mut view, |view| view.add_shard(&nodes([1])).unwrap());
+        (0..5).for_each(|_| start(&mut view, SECOND, 1));
+        let last = view.membership.shards[&SECOND].term;
+        apply(&mut view, |view| view.remove_shard(SECOND).unwrap());
+        apply(&mut view, |view| view.add_shard(&nodes([2])).unwrap());
+        start(&mut view, SECOND, 2);
+        assert!(view.membership.shards[&SECOND].term.0 > last.0);
+    }
+
+    #[test]
+    fn only_a_lost_shard_is_abandoned_and_its_heir_gets_its_slots() {
+        let mut view = formed(&[nodes([0]), nodes([1])]);
+        assert_eq!(view.abandon_shard(SECOND, FIRST).unwrap_err(), HeirNotLive(FIRST));
+        assert_eq!(view.abandon_shard(SECOND, SECOND).unwrap_err(), HeirNotLive(SECOND));
+        assert_eq!(view.abandon_shard(SECOND, THIRD).unwrap_err(), NoSuchShard(THIRD));
+        start(&mut view, FIRST, 0);
+        start(&mut view, SECOND, 1);
+        assert_eq!(view.abandon_shard(SECOND, FIRST).unwrap_err(), IsLive(SECOND));
+        apply(&mut view, |view| view.mark_down(&[SECOND]).unwrap());
+        assert_eq!(view.abandon_shard(SECOND, FIRST).unwrap_err(), HasCopy(NodeId(1), SECOND));
+
+        Arc::make_mut(&mut view.alive).remove(&NodeId(1));
+        apply(&mut view, |view| view.abandon_shard(SECOND, FIRST).unwrap());
+        let membership = &view.membership;
+        assert_eq!((&membership.owners[..], membership.owner_changes), (&[FIRST; 4][..], 1));
+        assert_eq!(membership.shard_of(NodeId(1)), None);
+        assert_eq!(view.recovery_point(SECOND), CommitNumber::ZERO);
     }
 }

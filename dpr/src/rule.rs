@@ -63,6 +63,7 @@ rules! {
     ReplicaIsRequiredFirst,
     ReplicaCatchesUpFirst,
     ProposedReplicaStaysRequired,
+    HandoverStandsBack,
     // Moves.
     SourcePauses,
     SourceStaysPaused,
@@ -71,8 +72,6 @@ rules! {
     FailureEndsMoves,
     MoveDeletesForeignSlots,
     RollbackDeletesForeignSlots,
-    // Adding and removing.
-    NewShardHasNewTerms,
     // Broken by the simulator's etcd, which alters the transaction.
     #[cfg(test)]
     CutChecksMembership,

@@ -21,14 +21,9 @@ impl World {
         if after.world_line > before.world_line {
             self.frozen_cuts.push(view.cut);
         }
-        for (&shard, record) in &after.shards {
-            let earlier = &before.shards[&shard];
-            self.counts.failovers += u64::from(record.primary != earlier.primary);
-            if earlier.is_live() && !record.is_live() {
-                self.oracle.lose(shard, CommitNumber::ZERO);
-            }
+        if after.version > before.version {
+            self.check_membership(before, after)?;
         }
-        self.counts.completed_moves += u64::from(after.owners != before.owners);
         let has_failed = !view.failed_shards().is_empty();
         self.failed_since_cut &= has_failed;
         if view.cut > old.cut {
@@ -38,6 +33,32 @@ impl World {
         }
         self.oracle.cover(view.cut, self.now)?;
         self.slots().try_for_each(|slot| self.check_durable(slot))
+    }
+
+    fn check_membership(&mut self, before: &Membership, after: &Membership) -> Checked {
+        for (&shard, record) in &after.shards {
+            self.used.extend(&record.nodes);
+            let Some(earlier) = before.shards.get(&shard) else {
+                self.counts.added_shards += 1;
+                continue;
+            };
+            self.counts.failovers += u64::from(record.primary != earlier.primary);
+            self.counts.added_replicas += u64::from(record.nodes.len() > earlier.nodes.len());
+            self.counts.removed_nodes += u64::from(record.nodes.len() < earlier.nodes.len());
+            if earlier.is_live() && !record.is_live() {
+                self.oracle.lose(shard, CommitNumber::ZERO);
+            }
+        }
+        for &shard in before.shards.keys().filter(|shard| !after.shards.contains_key(shard)) {
+            self.counts.removed_shards += 1;
+            let mut pending = self.oracle.pending.iter().map(|id| &self.oracle.writes[id.0]);
+            ensure!(pending.all(|it| it.shard != shard), "{shard:?} is gone with a pending write");
+        }
+        let begun = after.moves.iter().filter(|it| !before.moves.contains(it)).count() as u64;
+        ensure!(after.moves_begun == before.moves_begun + begun, "moves are miscounted");
+        let changes = before.owner_changes + u64::from(after.owners != before.owners);
+        ensure!(after.owner_changes == changes, "changes of owner are miscounted");
+        Ok(())
     }
 
     pub fn check_disk(&self, node: NodeId) -> Checked {

@@ -65,7 +65,8 @@ impl Etcd {
     /// Takes the new world-line out of `next` if all the primaries that it stops are running again.
     fn overlook_restart(&self, next: &mut Membership) {
         let old = &self.view.membership;
-        let mut stopped = old.live().filter(|(shard, _)| !next.shards[shard].is_live());
+        let mut stopped =
+            old.live().filter(|(shard, _)| next.shards.get(shard).is_some_and(|it| !it.is_live()));
         if stopped.all(|(_, record)| self.view.alive.contains_key(&record.primary)) {
             next.world_line = old.world_line;
             next.frozen_cuts = old.frozen_cuts.clone();

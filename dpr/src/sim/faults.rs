@@ -37,6 +37,11 @@ impl World {
             Fault::Stop => self.process(node).node.stop(),
             Fault::Move => self.start_move(node),
             Fault::AbortMove => self.abort_move(node),
+            Fault::HandOver => self.hand_over(node),
+            Fault::AddShard => self.plan_to_grow(),
+            Fault::RemoveShard => self.plan_to_shrink(),
+            Fault::AddReplica => self.add_replica(node),
+            Fault::RemoveNode => self.remove_node(node),
         }
         Ok(())
     }
@@ -60,7 +65,7 @@ impl World {
         self.check_disk(node)
     }
 
-    fn any_node(&mut self) -> NodeId {
+    pub fn any_node(&mut self) -> NodeId {
         NodeId(self.rng.random_range(0..self.scenario.nodes as u32))
     }
 }

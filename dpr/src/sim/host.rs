@@ -54,6 +54,7 @@ impl World {
             exchanged: CommitNumber::ZERO,
             uncommitted: VecDeque::new(),
             paused_move: None,
+            handed_over: None,
         });
     }
 
@@ -154,7 +155,10 @@ impl World {
         for action in actions {
             match action {
                 Action::Send(to, message) => self.send_message(node, to, message),
-                Action::Propose(transaction) => self.propose(node, &transaction),
+                Action::Propose(transaction) => {
+                    self.check_stands_back(node, &transaction)?;
+                    self.propose(node, &transaction);
+                }
                 Action::SaveHistory(history) => {
                     self.write(node, Input::HistoryWritten(run, history))
                 }

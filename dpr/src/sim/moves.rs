@@ -2,7 +2,7 @@
 
 use super::events::{Import, Input};
 use super::world::World;
-use crate::{NodeId, ShardId, Slot};
+use crate::{NodeId, Slot};
 use rand::RngExt;
 
 impl World {
@@ -10,7 +10,7 @@ impl World {
     pub fn start_move(&mut self, node: NodeId) {
         let first = self.any_slot();
         let slots = first..Slot(first.0 + self.rng.random_range(1..=2));
-        let target = ShardId(self.rng.random_range(0..self.scenario.shards.len() as u32));
+        let target = self.any_shard();
         if let Ok(transaction) = self.process(node).node.view().start_move(slots, target) {
             self.propose(node, &transaction);
         }

@@ -53,7 +53,10 @@ impl World {
                     self.counts.transactions += 1;
                     self.change_etcd(|etcd| etcd.apply(transaction))?;
                 }
-                Event::EtcdTick => self.expire_leases()?,
+                Event::EtcdTick => {
+                    self.follow_plan();
+                    self.expire_leases()?;
+                }
                 Event::Fault => self.inject_fault()?,
             }
         }

@@ -3,7 +3,7 @@
 use super::ms;
 use super::scenario::Scenario;
 use super::world::World;
-use crate::{Config, NodeId, ShardId};
+use crate::{NodeId, ShardId};
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use std::time::Duration;
@@ -13,29 +13,8 @@ const MEASURED: Duration = ms(5000);
 
 /// A cluster with no faults and no replicas, in which every shard has a primary and all write.
 fn formed(shards: u16) -> World {
-    let scenario = Scenario {
-        config: Config::default(),
-        shards: (0..shards.into()).map(|node| vec![NodeId(node)]).collect(),
-        nodes: shards.into(),
-        slots: shards,
-        tick: ms(5),
-        load: 0.3,
-        write_share: 0.5,
-        sync_share: 0.0,
-        etcd_lease: ms(2000),
-        network_delay: ms(1),
-        disk_delay: ms(10),
-        etcd_delay: ms(10),
-        etcd_distance: ms(0),
-        rollback_truncates: true,
-        loss: 0.0,
-        repetition: 0.0,
-        lateness: 0.0,
-        long_delay: ms(1),
-        faults: Vec::new(),
-        fault_interval: MEASURED,
-        heals_at: WARM_UP + MEASURED,
-    };
+    let shards = (0..shards.into()).map(|node| vec![NodeId(node)]).collect();
+    let scenario = Scenario { heals_at: WARM_UP + MEASURED, ..Scenario::without_faults(shards) };
     let mut world = World::new(scenario, Rng::seed_from_u64(1));
     world.nodes().for_each(|node| world.start(node));
     // Left to themselves, the shards would join one at a time.

@@ -27,10 +27,20 @@ pub enum Fault {
     Stop,
     Move,
     AbortMove,
+    HandOver,
+    /// A shard is added, and a slot moves to it.
+    AddShard,
+    /// A shard's slots move away, and it is removed.
+    RemoveShard,
+    AddReplica,
+    RemoveNode,
 }
 
 /// What an operator does. None of these may cause a rollback.
-const OPERATIONS: [Fault; 3] = [Fault::Stop, Fault::Move, Fault::AbortMove];
+const OPERATIONS: [Fault; 4] = [Fault::Stop, Fault::Move, Fault::AbortMove, Fault::HandOver];
+/// Operations that add or remove nodes.
+const RESIZES: [Fault; 4] =
+    [Fault::AddShard, Fault::RemoveShard, Fault::AddReplica, Fault::RemoveNode];
 const DELAYS: [Fault; 5] =
     [Fault::CutLink, Fault::Isolate, Fault::StallWatch, Fault::StallDisk, Fault::EtcdOutage];
 const FAILURES: [Fault; 5] =
@@ -40,7 +50,7 @@ const FAILURES: [Fault; 5] =
 pub struct Scenario {
     pub config: Config,
     pub shards: Vec<Vec<NodeId>>,
-    /// The count of all nodes. Those that are in no shard come last.
+    /// The count of all nodes. Those that start in no shard come last.
     pub nodes: usize,
     pub slots: u16,
     pub tick: Duration,
@@ -78,6 +88,11 @@ impl Scenario {
         if rng.random_ratio(7, 8) {
             faults.extend(FAILURES);
         }
+        let mut spare_nodes = rng.random_range(0..=2);
+        if rng.random_bool(0.5) {
+            faults.extend(RESIZES);
+            spare_nodes += 2;
+        }
         faults.retain(|_| rng.random_bool(0.5));
         let config = Config {
             commit_interval: ms(pick(rng, &[10, 40, 100])),
@@ -87,7 +102,7 @@ impl Scenario {
         };
         Self {
             config,
-            nodes: shards.iter().map(Vec::len).sum::<usize>() + rng.random_range(0..=2),
+            nodes: shards.iter().map(Vec::len).sum::<usize>() + spare_nodes,
             slots: shards.len() as u16 * 2,
             shards,
             tick: ms(15),
@@ -107,6 +122,33 @@ impl Scenario {
             faults,
             fault_interval: ms(pick(rng, &[60, 200, 600])),
             heals_at: ms(4000),
+        }
+    }
+
+    /// A cluster with the default times, and one slot for each shard.
+    pub fn without_faults(shards: Vec<Vec<NodeId>>) -> Self {
+        Self {
+            config: Config::default(),
+            nodes: shards.iter().map(Vec::len).sum(),
+            slots: shards.len() as u16,
+            shards,
+            tick: ms(5),
+            load: 0.3,
+            write_share: 0.5,
+            sync_share: 0.0,
+            etcd_lease: ms(2000),
+            network_delay: ms(1),
+            disk_delay: ms(10),
+            etcd_delay: ms(10),
+            etcd_distance: ms(0),
+            rollback_truncates: true,
+            loss: 0.0,
+            repetition: 0.0,
+            lateness: 0.0,
+            long_delay: ms(1),
+            faults: Vec::new(),
+            fault_interval: ms(5000),
+            heals_at: Duration::ZERO,
         }
     }
 

@@ -27,8 +27,13 @@ fn hundreds_of_seeds_pass_and_meet_every_kind_of_event() {
         ("durable writes", count(&|world| has(world, Fate::Durable))),
         ("lost writes", count(&|world| has(world, Fate::Lost))),
         ("failovers", count(&|world| world.counts.failovers > 1)),
-        ("moves", count(&|world| world.counts.completed_moves > 0)),
+        ("moves", count(&|world| world.etcd.view.membership.owner_changes > 0)),
         ("clean stops", count(&|world| world.counts.clean_stops > 0)),
+        ("handovers", count(&|world| world.counts.handovers > 0)),
+        ("added shards", count(&|world| world.counts.added_shards > 0)),
+        ("removed shards", count(&|world| world.counts.removed_shards > 0)),
+        ("added replicas", count(&|world| world.counts.added_replicas > 0)),
+        ("removed nodes", count(&|world| world.counts.removed_nodes > 0)),
         ("three failures", count(&|world| world.etcd.view.membership.world_line.0 >= 3)),
     ];
     assert!(runs_with.iter().all(|&(_, runs)| runs >= 25), "{runs_with:?}");

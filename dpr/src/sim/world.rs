@@ -2,16 +2,17 @@
 
 use super::etcd::Etcd;
 use super::events::{Event, Queue};
+use super::operator::Plan;
 use super::oracle::Oracle;
 use super::scenario::Scenario;
 use super::store::{Log, Store, WriteId};
 use crate::{
-    ClusterId, CommitNumber, History, Incarnation, Membership, MoveId, Node, NodeId, Service,
+    ClusterId, CommitNumber, History, Incarnation, Membership, MoveId, Node, NodeId, Service, Term,
     WorldLine,
 };
 use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus as Rng;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -34,6 +35,9 @@ pub struct World {
     pub has_load: bool,
     /// The last node that was seen to serve each slot.
     pub servers: Vec<Option<NodeId>>,
+    /// The nodes that are in a shard, or have been.
+    pub used: BTreeSet<NodeId>,
+    pub plan: Option<Plan>,
     pub counts: Counts,
 }
 
@@ -46,8 +50,12 @@ pub struct Counts {
     /// Those of the cut protocol that the coordinator sent or received.
     pub coordinator_messages: u64,
     pub failovers: u64,
-    pub completed_moves: u64,
     pub clean_stops: u64,
+    pub handovers: u64,
+    pub added_shards: u64,
+    pub removed_shards: u64,
+    pub added_replicas: u64,
+    pub removed_nodes: u64,
 }
 
 /// A machine: what outlives the daemon's process.
@@ -86,6 +94,8 @@ pub struct Process {
     /// The commit and local time of its writes that it has not seen the cut cover.
     pub uncommitted: VecDeque<(CommitNumber, Duration)>,
     pub paused_move: Option<MoveId>,
+    /// The last term that it was told to hand over, and the local time a lease later.
+    pub handed_over: Option<(Term, Duration)>,
 }
 
 /// A client of the host's daemon. It reconnects after a restart, and keeps its session.
@@ -133,6 +143,8 @@ impl World {
             failed_since_cut: false,
             has_load: true,
             servers: vec![None; scenario.slots.into()],
+            used: scenario.shards.iter().flatten().copied().collect(),
+            plan: None,
             counts: Counts::default(),
             scenario,
         };
@@ -186,8 +198,8 @@ impl World {
     /// True if etcd has `node`, in its present term, as its shard's primary.
     pub fn is_current_primary(&mut self, node: NodeId) -> bool {
         self.process(node).node.term().is_some_and(|(shard, term)| {
-            let record = &self.etcd.view.membership.shards[&shard];
-            record.is_live() && record.term == term
+            let record = self.etcd.view.membership.shards.get(&shard);
+            record.is_some_and(|it| it.is_live() && (it.primary, it.term) == (node, term))
         })
     }
 }

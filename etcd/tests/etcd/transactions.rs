@@ -51,6 +51,23 @@ fn a_transaction_applies_only_if_all_its_conditions_hold() {
 }
 
 #[test]
+fn shards_and_nodes_are_added_and_removed() {
+    let etcd = Etcd::start(1);
+    let (cluster, shard) = (etcd.cluster("shop"), ShardId(3));
+    form(&cluster);
+    let view = || retry(|| cluster.read()).unwrap().view().unwrap();
+    let nodes_after = |transaction: Transaction| {
+        retry(|| cluster.propose(ID, &transaction)).unwrap();
+        let record = view().membership.shards.get(&shard).cloned();
+        record.map(|record| (record.nodes.len(), record.in_sync.len()))
+    };
+    assert_eq!(nodes_after(view().add_shard(&[NodeId(3), NodeId(4)]).unwrap()), Some((2, 2)));
+    assert_eq!(nodes_after(view().add_replica(shard, NodeId(5)).unwrap()), Some((3, 2)));
+    assert_eq!(nodes_after(view().remove_node(NodeId(4)).unwrap()), Some((2, 1)));
+    assert_eq!(nodes_after(view().remove_shard(shard).unwrap()), None);
+}
+
+#[test]
 fn a_membership_that_could_not_be_read_is_not_written() {
     let etcd = Etcd::start(1);
     let cluster = etcd.cluster("shop");
