@@ -5,8 +5,10 @@ use crate::daemon_mapping::{CurrentMapping, DaemonMapping};
 use crate::fork::PerProcess;
 use crate::handshake::AcceptedSocket;
 use crate::ring_connection::RingConnection;
+
 use nibble_layout::error::Result;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU32;
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
@@ -53,6 +55,8 @@ pub(crate) struct ConnectionPool {
     pub path: PathBuf,
     pub timeout: Option<Duration>,
     current: CurrentMapping,
+    /// The world-line up to which this client has been told of the rollbacks of a cluster.
+    world_line: AtomicU32,
     local: PerProcess<ProcessState>,
 }
 
@@ -67,8 +71,10 @@ impl ConnectionPool {
         let absolute = std::path::absolute(path).ok().filter(|path| path.as_os_str().len() < 108);
         let (current, local) =
             (CurrentMapping::new(&accepted)?, PerProcess::<ProcessState>::new()?);
-        lock(&local.get().others).push(RingConnection::new(accepted, current.share())?);
-        Ok(Self { path: absolute.unwrap_or(path.into()), timeout, current, local })
+        let first = RingConnection::new(accepted, current.share())?;
+        let world_line = first.first_world_line().into();
+        lock(&local.get().others).push(first);
+        Ok(Self { path: absolute.unwrap_or(path.into()), timeout, current, world_line, local })
     }
 
     #[inline(always)]
@@ -90,8 +96,10 @@ impl ConnectionPool {
             closed => self.idle_or_new(closed)?,
         };
         connection.timeout = self.timeout;
+        connection.announce_world_line(&self.world_line);
         match exchange(&mut connection) {
             Ok(result) => {
+                connection.learn_world_line(&self.world_line);
                 match &mut first {
                     Some(first) => **first = Some(connection),
                     None => lock(&self.local.get().others).push(connection),

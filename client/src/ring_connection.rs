@@ -5,7 +5,7 @@ use crate::handshake::{self, AcceptedSocket};
 use crate::mapping::{Mapping, WRITE};
 use crate::{cpu, futex, interrupt};
 use memmap2::Advice;
-use nibble_layout::channel::Channel;
+use nibble_layout::channel::{Channel, NO_WORLD_LINE};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::ring::{Consumer, Producer};
 use nibble_layout::spin::Spin;
@@ -17,6 +17,7 @@ use nix::sys::socket::{MsgFlags, send};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
@@ -94,6 +95,29 @@ impl RingConnection {
     #[inline]
     pub fn is_open(&self) -> bool {
         self.daemon.status().is_alive() && self.channel.daemon().closed.load(Acquire) == 0
+    }
+
+    /// Tells the daemon which rollbacks of a cluster the client knows of, from any of its connections.
+    #[inline(always)]
+    pub fn announce_world_line(&self, known: &AtomicU32) {
+        let (word, known) = (&self.channel.client().world_line, known.load(Relaxed));
+        if word.load(Relaxed) != known {
+            word.store(known, Relaxed);
+        }
+    }
+
+    /// The world-line of a cluster in which this connection was opened, or else [`NO_WORLD_LINE`].
+    pub fn first_world_line(&self) -> u32 {
+        self.channel.daemon().first_world_line.load(Relaxed).max(NO_WORLD_LINE)
+    }
+
+    /// Raises `known` to the world-line that the daemon has told this connection of.
+    #[inline(always)]
+    pub fn learn_world_line(&self, known: &AtomicU32) {
+        let told = self.channel.daemon().world_line.load(Relaxed);
+        if told > known.load(Relaxed) {
+            known.fetch_max(told, Relaxed);
+        }
     }
 
     /// The instance number of the daemon at the other end.

@@ -22,7 +22,13 @@ pub struct ClientSide {
     pub cpu: AtomicU32,
     /// Set when the client has given up. The daemon starts no more of its requests.
     pub closed: AtomicU32,
+    /// The highest [`DaemonSide::world_line`] that the client has seen on any connection, or else
+    /// [`NO_WORLD_LINE`]. Release 1.0 leaves it 0.
+    pub world_line: AtomicU32,
 }
+
+/// A client has not been told of any world-line. World-line `n` is stored as `NO_WORLD_LINE + 1 + n`.
+pub const NO_WORLD_LINE: u32 = 1;
 
 /// The control fields that the daemon writes. They change seldom.
 #[repr(C, align(128))]
@@ -33,6 +39,10 @@ pub struct DaemonSide {
     pub closed: AtomicU32,
     /// The commit of the connection's last write. It is set before that write has its reply.
     pub commit: AtomicU64,
+    /// In a cluster, the world-line up to which the client has been told of rollbacks.
+    pub world_line: AtomicU32,
+    /// In a cluster, the world-line in which the connection was opened, if the node knew it.
+    pub first_world_line: AtomicU32,
 }
 
 #[repr(C)]

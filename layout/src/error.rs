@@ -38,10 +38,11 @@ pub enum ErrorKind {
     /// A signal handler of the calling language's runtime ended the wait.
     #[doc(hidden)]
     Interrupted = 13,
-    /// The daemon has restarted without some of the writes that `sync` was to wait for.
+    /// The daemon has restarted without some of the writes that `sync` was to wait for, or a cluster has
+    /// rolled back. The message names the last commit that survived.
     Lost = 14,
     /// A replica cannot do this now: it has no complete copy, may be too far behind, or cannot reach
-    /// its primary.
+    /// its primary. In a cluster, the key's shard is down or cannot commit.
     Unavailable = 15,
     /// The change feed cannot resume from this position, which is too old or of another history.
     /// Start again from a snapshot.
@@ -62,6 +63,7 @@ impl ErrorKind {
             Os,
             Damaged,
             PermissionDenied,
+            Lost,
             Unavailable,
             PositionLost,
         ];
@@ -115,6 +117,11 @@ impl Error {
     #[cold]
     pub fn protocol(what: &str) -> Self {
         Self::new(ErrorKind::Protocol, format!("protocol violation: {what}"))
+    }
+
+    /// The text, without what [`fmt::Display`] adds for an unknown outcome.
+    pub(crate) fn message(&self) -> &str {
+        &self.0.message
     }
 
     #[doc(hidden)]

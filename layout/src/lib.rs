@@ -26,6 +26,7 @@ mod operations;
 pub mod pipeline;
 pub mod record;
 pub mod ring;
+pub mod slots;
 pub mod spin;
 pub mod stats;
 pub mod sync;

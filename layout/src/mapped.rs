@@ -8,7 +8,11 @@ use crate::hash::{Hash, Hasher};
 use crate::index::Index;
 use crate::recency::Recency;
 use crate::record::MAX_SHORT;
-use crate::shape::{COLD_AT, DIRECTORY_AT, GATE_AT, Shape, ShapeWords, TYPICAL_RECORD_AT};
+use crate::shape::{
+    COLD_AT, DIRECTORY_AT, GATE_AT, IS_SHARD_AT, SERVED_SLOTS_AT, Shape, ShapeWords,
+    TYPICAL_RECORD_AT,
+};
+use crate::slots::{SlotMap, slot_of};
 use std::ptr::NonNull;
 use std::slice;
 use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed};
@@ -27,6 +31,8 @@ pub struct MappedStore {
     log: SharedBytes<'static>,
     short_records: Windows<'static, MAX_SHORT>,
     hasher: Hasher,
+    is_shard: &'static AtomicU64,
+    served_slots: &'static SlotMap,
 }
 
 impl MappedStore {
@@ -61,6 +67,8 @@ impl MappedStore {
                 hasher: Hasher::new(shape.hash, shape.seed),
                 typical_record: &*base.add(TYPICAL_RECORD_AT).cast(),
                 gate: &*base.add(GATE_AT).cast(),
+                is_shard: &*base.add(IS_SHARD_AT).cast(),
+                served_slots: &*base.add(SERVED_SLOTS_AT).cast(),
             })
         }
     }
@@ -93,6 +101,33 @@ impl MappedStore {
     #[inline(always)]
     pub fn gate(&self) -> &Gate {
         self.gate
+    }
+
+    /// Whether the store is that of a node of a cluster, and so has the keys of only some slots.
+    #[inline(always)]
+    pub fn is_shard(&self) -> bool {
+        self.is_shard.load(Relaxed) != 0
+    }
+
+    /// Says that the store is that of a node of a cluster. Only a store may call this, before it has clients.
+    pub fn declare_shard(&self) {
+        self.is_shard.store(1, Relaxed);
+    }
+
+    /// The slots whose keys may be read in a node of a cluster.
+    pub fn served_slots(&self) -> &SlotMap {
+        self.served_slots
+    }
+
+    /// Whether `key` is of a slot that this store does not serve, so that the daemon must be asked.
+    #[inline(always)]
+    pub fn is_foreign(&self, key: &[u8]) -> bool {
+        self.is_shard() && !self.serves_slot_of(key)
+    }
+
+    #[inline(never)]
+    fn serves_slot_of(&self, key: &[u8]) -> bool {
+        self.served_slots.contains(slot_of(key))
     }
 
     /// The outcome of a read that found no entry: a miss, or `Busy` if the key may be on the disk.

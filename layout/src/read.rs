@@ -102,7 +102,10 @@ impl MappedStore {
         copied: &mut usize,
     ) -> Option<Found> {
         let log = self.log();
-        self.gate().is_open().then_some(())?;
+        self.gate().is_open_for_served_slots().then_some(())?;
+        if self.is_foreign(key) {
+            return Some(Found::Busy);
+        }
         let Some(record) = search.find(|at| Record::with_key(log, at, key)) else {
             return Some(self.absence()).filter(|_| search.validate());
         };

@@ -12,8 +12,8 @@ use crate::index::{Bucket, Grid, Partition};
 /// version reads over its ring.
 pub const LAYOUT_VERSION: u32 = 1;
 
-/// The version that a replica announces: [`LAYOUT_VERSION`], with a [gate](crate::gate) that reads
-/// must check. Release 1.0 does not know the gate, and so reads from a replica over its ring.
+/// The version that a replica or a node of a cluster announces: [`LAYOUT_VERSION`], with a
+/// [gate](crate::gate) that reads must check. Release 1.0 does not know the gate, and so reads over its ring.
 pub const GATED_LAYOUT_VERSION: u32 = 2;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"NIBBLEIX");
@@ -26,6 +26,11 @@ pub const COLD_AT: usize = 128;
 pub const TYPICAL_RECORD_AT: usize = 192;
 /// The offset of the [gate](crate::gate).
 pub const GATE_AT: usize = 200;
+/// The offset of the word that is 1 in a node of a cluster.
+pub const IS_SHARD_AT: usize = 208;
+/// The offset of the [slots](crate::slots) that a node of a cluster serves. Such a node makes no warm
+/// restart, so they may overlap the feed position.
+pub const SERVED_SLOTS_AT: usize = 2048;
 /// The offset at which a daemon that stops leaves its feed position for a warm restart.
 pub const FEED_STATE_AT: usize = 1024;
 /// Where the directory starts.

@@ -1,9 +1,10 @@
 //! Defines [`Client`] and the operations that are sent to the daemon.
 //!
 //! `reads` adds the reads from shared memory, `commits` the durability methods, `changes` the
-//! change feed, and `dump` the methods for reading a whole store.
+//! change feed, `cluster` the reads from other shards, and `dump` the methods for reading a whole store.
 
 mod changes;
+mod cluster;
 mod commits;
 mod dump;
 mod reads;

@@ -82,6 +82,18 @@ impl Client {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
+        match self.pool.daemon_mapping().mapped().filter(|mapped| mapped.is_shard()) {
+            Some(mapped) => self.get_many_in_cluster(mapped, keys, &mut visit),
+            None => self.get_many_directly(keys, visit),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn get_many_directly<K: AsRef<[u8]>>(
+        &self,
+        keys: &[K],
+        mut visit: impl FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
         let (mut value, mut staged) = (Vec::new(), None);
         for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
             let daemon = self.pool.daemon_mapping();

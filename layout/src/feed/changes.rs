@@ -67,7 +67,8 @@ pub struct ChangeSet {
     /// The position from which to resume once these changes are applied. It is `None` for the parts of
     /// a snapshot. The first set that has a position again is empty, and ends the snapshot.
     pub position: Option<Position>,
-    /// The changes. Each key comes once, and the keys have no order.
+    /// The changes. The keys have no order, and each comes once. Only in a cluster can a key come again,
+    /// and its last change then counts.
     pub changes: Vec<Change>,
 }
 

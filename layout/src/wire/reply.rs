@@ -16,6 +16,8 @@ const INTEGER: u8 = 2;
 const VALUE: u8 = 3;
 const ERROR: u8 = 4;
 const SKIPPED: u8 = 5;
+/// A flag in the kind of an error. Only a client that has set its world-line in the channel gets it.
+const OUTCOME_UNKNOWN: u8 = 128;
 
 /// What an operation in a batch returned.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,8 +97,9 @@ pub fn decode_place(place: &[u8]) -> Result<(usize, usize)> {
 /// Appends an error to `out`.
 #[cold]
 pub fn encode_error(error: &Error, out: &mut Vec<u8>) {
-    out.extend([ERROR, error.kind() as u8]);
-    put_counted(out, error.to_string().as_bytes());
+    let flag = if error.outcome_unknown() { OUTCOME_UNKNOWN } else { 0 };
+    out.extend([ERROR, error.kind() as u8 | flag]);
+    put_counted(out, error.message().as_bytes());
 }
 
 /// Takes one reply off the front of `stream`, if all of it has arrived.
@@ -120,8 +123,10 @@ pub fn decode<'a>(stream: &mut &'a [u8]) -> Result<Option<Result<Answer<'a>>>> {
 
 #[cold]
 fn read_error(reader: &mut Reader<'_>) -> Option<Error> {
-    let kind = ErrorKind::from_code(reader.u8()?);
-    Some(Error::new(kind, String::from_utf8_lossy(reader.counted()?)))
+    let code = reader.u8()?;
+    let kind = ErrorKind::from_code(code & !OUTCOME_UNKNOWN);
+    let error = Error::new(kind, String::from_utf8_lossy(reader.counted()?));
+    Some(if code & OUTCOME_UNKNOWN == 0 { error } else { error.with_unknown_outcome() })
 }
 
 /// How long a key has left.

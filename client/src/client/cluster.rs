@@ -1,0 +1,93 @@
+//! Reads many keys through a node of a cluster: those of other shards in one batch over the ring, and
+//! the node's own from shared memory.
+
+use super::Client;
+use nibble_layout::error::{Error, Result};
+use nibble_layout::mapped::MappedStore;
+use nibble_layout::wire::reply::Answer;
+use nibble_layout::wire::request::{Code, Request};
+use std::ops::Range;
+
+/// How many keys are read together. Their values from other shards are in memory at the same time.
+const WINDOW: usize = 1024;
+
+/// The values of the keys of other shards, up to the first key that has failed.
+#[derive(Default)]
+struct Fetched {
+    bytes: Vec<u8>,
+    values: Vec<Option<Range<usize>>>,
+    failure: Option<Error>,
+}
+
+impl Fetched {
+    fn add(&mut self, answer: Result<Answer<'_>>) {
+        match answer {
+            _ if self.failure.is_some() => {}
+            Ok(Answer::Value(value)) => {
+                self.values.push(Some(self.bytes.len()..self.bytes.len() + value.len()));
+                self.bytes.extend_from_slice(value);
+            }
+            Ok(_) => self.values.push(None),
+            Err(error) => self.failure = Some(error),
+        }
+    }
+}
+
+impl Client {
+    #[inline(never)]
+    pub(super) fn get_many_in_cluster<K: AsRef<[u8]>>(
+        &self,
+        mapped: &MappedStore,
+        keys: &[K],
+        visit: &mut dyn FnMut(usize, Option<&[u8]>),
+    ) -> Result<()> {
+        for (first, window) in (0..).step_by(WINDOW).zip(keys.chunks(WINDOW)) {
+            let key = |nth: &usize| keys[*nth].as_ref();
+            // A key that is too long takes the direct path, which refuses it.
+            let is_foreign = |nth: &usize| {
+                mapped.is_foreign(key(nth)) && Request::new(Code::Get, key(nth)).check().is_ok()
+            };
+            let (foreign, mut own): (Vec<_>, Vec<_>) =
+                (first..first + window.len()).partition(is_foreign);
+            let Fetched { bytes, values, failure } = self.fetch_foreign(foreign.iter().map(key));
+            let failed_at = foreign.get(values.len()).copied().unwrap_or(usize::MAX);
+            own.retain(|&nth| nth < failed_at);
+
+            let mut fetched = foreign.iter().zip(values).peekable();
+            let mut visit_up_to = |end: usize, last: Option<Option<&[u8]>>| {
+                while let Some((&nth, value)) = fetched.next_if(|(nth, _)| **nth < end) {
+                    visit(nth, value.map(|value| &bytes[value]));
+                }
+                last.into_iter().for_each(|value| visit(end, value));
+            };
+            let own_keys: Vec<_> = own.iter().map(key).collect();
+            let read =
+                self.get_many_directly(&own_keys, |nth, value| visit_up_to(own[nth], Some(value)));
+            if let Err(error) = read {
+                let nth = own[error.completed()];
+                visit_up_to(nth, None);
+                return Err(error.after(nth));
+            }
+            visit_up_to(usize::MAX, None);
+            if let Some(error) = failure.filter(|_| failed_at != usize::MAX) {
+                return Err(error.after(failed_at));
+            }
+        }
+        Ok(())
+    }
+
+    fn fetch_foreign<'k>(&self, keys: impl ExactSizeIterator<Item = &'k [u8]>) -> Fetched {
+        let mut fetched = Fetched::default();
+        if keys.len() > 0 {
+            let sent = self.pool.with_connection(|connection| {
+                let mut add = |answer: Result<Answer<'_>>| fetched.add(answer);
+                for key in keys {
+                    connection.send(&Request::new(Code::Get, key), &mut add)?;
+                }
+                connection.finish(&mut add)
+            });
+            fetched.failure = fetched.failure.or(sent.err());
+        }
+        fetched
+    }
+}

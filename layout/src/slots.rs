@@ -1,0 +1,62 @@
+//! Maps keys to the slots of a cluster, and defines the slots whose keys a client may read directly.
+
+use crc::{CRC_16_XMODEM, Crc, Table};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// The number of slots, as in Redis Cluster.
+pub const SLOTS: u16 = 16_384;
+const WORDS: usize = SLOTS as usize / 64;
+
+static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
+
+/// The slot of `key`. If the key has a hash tag, as in `{user:1}:name`, only the tag counts.
+#[inline]
+pub fn slot_of(key: &[u8]) -> u16 {
+    let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
+        let rest = &key[open + 1..];
+        Some(&rest[..rest.iter().position(|&byte| byte == b'}')?])
+    });
+    CRC.checksum(tag.filter(|tag| !tag.is_empty()).unwrap_or(key)) % SLOTS
+}
+
+/// A bit for each slot, in the header of the index.
+#[repr(transparent)]
+pub struct SlotMap([AtomicU64; WORDS]);
+
+impl SlotMap {
+    /// Whether the bit of `slot` is set.
+    #[inline]
+    pub fn contains(&self, slot: u16) -> bool {
+        // Pairs with the release in `set`.
+        self.0[usize::from(slot) / 64 % WORDS].load(Ordering::Acquire) >> (slot % 64) & 1 != 0
+    }
+
+    /// Sets the bits of the slots that `is_set` accepts, and clears the others. Only a store may call this.
+    pub fn set(&self, is_set: impl Fn(u16) -> bool) {
+        for (first, word) in (0..).step_by(64).zip(&self.0) {
+            let bits = (0..64).map(|bit| u64::from(is_set(first + bit)) << bit);
+            word.store(bits.sum(), Ordering::Release);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slot_is_that_of_redis_cluster() {
+        assert_eq!(slot_of(b"123456789"), 0x31c3);
+        assert_eq!(slot_of(b"foo"), 12_182);
+        assert_eq!(slot_of(b""), 0);
+    }
+
+    #[test]
+    fn only_the_first_hash_tag_counts_and_only_if_it_is_not_empty() {
+        assert_eq!(slot_of(b"a{foo}b{bar}"), slot_of(b"foo"));
+        assert_eq!(slot_of(b"a{{foo}}"), slot_of(b"{foo"));
+        for whole in [&b"a{}{foo}"[..], b"{foo", b"}foo{"] {
+            assert_eq!(slot_of(whole), CRC.checksum(whole) % SLOTS);
+        }
+    }
+}
