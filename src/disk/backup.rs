@@ -97,7 +97,13 @@ pub(crate) fn restore(mut place: DataFolder, commit: Commit) -> Result<()> {
     let mut manifest = Manifest::read(&mut place)?;
     manifest.apply_durable_mark(&place)?;
     manifest.find_end(&place, Mode::Update)?;
-    if commit == manifest.last {
+    if manifest.shard.is_some() {
+        let message = format!(
+            "{:?} belongs to a node of a cluster, which cannot go back alone; use `nibble cluster restore`",
+            place.path()
+        );
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    } else if commit == manifest.last {
         return Ok(());
     }
     if read_slots::<2>(&place)?

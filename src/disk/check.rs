@@ -109,6 +109,11 @@ impl Inspection {
         self.manifest.identity.hash
     }
 
+    /// Whether the directory is that of a node of a cluster.
+    pub fn is_shard(&self) -> bool {
+        self.manifest.shard.is_some()
+    }
+
     pub fn last_commit(&self) -> Commit {
         self.manifest.last
     }

@@ -6,17 +6,18 @@
 use super::durable_mark::DurableMark;
 use super::file::{DataFolder, File, Name, PendingFile};
 use super::folder::Mode;
-use super::log::LogReader;
+use super::log::{CommitHeader, LogReader};
 use super::manifest::{Identity, LogInfo, Manifest};
 use super::policy::{DiskUsage, Sizes};
 use super::retention::FeedHold;
+use super::shard_label::ShardLabel;
 use super::sort_key::SortKey;
 use super::table_file::Written;
 use super::version::{Run, Version};
 use arc_swap::{ArcSwap, Guard};
 use crossbeam_utils::CachePadded;
 use nibble_layout::commit::{Commit, CommitStatus};
-use nibble_layout::error::Result;
+use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hasher;
 use nibble_layout::record::Expiry;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -67,6 +68,21 @@ fn retained_table_bytes(manifest: &Manifest) -> u64 {
         - manifest.current.table_infos().map(|info| info.len).sum::<u64>()
 }
 
+/// Refuses to open the keys of a lone store as a shard, and those of a shard by themselves.
+fn check_role(place: &DataFolder, manifest: &Manifest, is_shard: bool) -> Result<()> {
+    let why = match (manifest.shard.is_some(), is_shard) {
+        _ if manifest.last == Commit::NONE && manifest.current.runs.is_empty() => return Ok(()),
+        (true, false) => {
+            "belongs to a node of a cluster, and may hold writes that were rolled back; start it with --cluster"
+        }
+        (false, true) => {
+            "holds the keys of a daemon that is in no cluster; give the node an empty directory, and move the keys with `nibble dump` and `nibble load`"
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::new(ErrorKind::InvalidInput, format!("{:?} {why}", place.path())))
+}
+
 /// Closes the files that only retained versions need. A start does not read them, and there may be
 /// thousands.
 fn close_retained_files(place: &DataFolder, manifest: &Manifest) {
@@ -83,8 +99,13 @@ fn close_retained_files(place: &DataFolder, manifest: &Manifest) {
 
 impl Directory {
     /// Loads the block indexes and filters, and finds the last commit. If the folder holds no data
-    /// directory yet, creates one with `identity`.
-    pub fn open(mut place: DataFolder, sizes: Sizes, identity: Identity) -> Result<Self> {
+    /// directory yet, creates one with `identity`. `is_shard` says whether a node of a cluster opens it.
+    pub fn open(
+        mut place: DataFolder,
+        sizes: Sizes,
+        identity: Identity,
+        is_shard: bool,
+    ) -> Result<Self> {
         let names = place.list()?;
         if !names.iter().any(|name| *name == Name::Manifest || name.number().is_some()) {
             place.salt = identity.salt;
@@ -96,9 +117,15 @@ impl Directory {
         // No promised data depends on it.
         place.sync()?;
         let mut manifest = Manifest::read(&mut place)?;
+        let listed = manifest.last;
         manifest.apply_durable_mark(&place)?;
         let version = Arc::new(Version::load(&place, &manifest.current)?);
         manifest.find_end(&place, Mode::Update)?;
+        check_role(&place, &manifest, is_shard)?;
+        manifest.shard = is_shard.then(|| manifest.shard.unwrap_or_default());
+        if is_shard && manifest.last != listed {
+            manifest.find_last_label(&place)?;
+        }
         manifest.record_start();
         let next_file = names
             .iter()
@@ -146,6 +173,11 @@ impl Directory {
     pub fn commits(&self) -> (Commit, Commit) {
         let manifest = &self.state().manifest;
         (manifest.first, manifest.last)
+    }
+
+    /// In a node of a cluster, the label of the last durable commit.
+    pub fn last_label(&self) -> Option<ShardLabel> {
+        self.state().manifest.shard
     }
 
     /// The first and the last durable commit of each earlier start, the oldest first.
@@ -220,10 +252,10 @@ impl Directory {
     }
 
     /// Records in memory that the last log is durable up to `log.len`, and ends with commit `last`.
-    pub(super) fn extend_log(&self, log: LogInfo, last: Commit) {
+    pub(super) fn extend_log(&self, log: LogInfo, last: CommitHeader) {
         let manifest = &mut self.state().manifest;
         *manifest.logs.last_mut().expect("the log is listed") = log;
-        manifest.last = last;
+        (manifest.last, manifest.shard) = (last.commit, last.shard);
     }
 
     /// Adds the writes of the next generation as the newest young run. If `clears` is set, the run
@@ -351,7 +383,7 @@ impl Directory {
         let (listed, held) = (manifest.files(), retained_table_bytes(&manifest));
         let mut state = self.state();
         // Carry over the commits that were made while the manifest was being written.
-        manifest.last = state.manifest.last;
+        (manifest.last, manifest.shard) = (state.manifest.last, state.manifest.shard);
         if let Some((log, grown)) = manifest.logs.last_mut().zip(state.manifest.logs.last())
             && log.number == grown.number
         {

@@ -9,8 +9,9 @@ use super::durable_mark::DurableMark;
 use super::entry::Entries;
 use super::file::{DataFolder, File, Name};
 use super::folder::{Mode, PAGE};
-use super::frame::{FrameKind, FrameReader};
+use super::frame::{FrameKind, FrameReader, bytes_of, words_of};
 use super::manifest::{LogInfo, Manifest};
+use super::shard_label::ShardLabel;
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{ErrorKind, Result};
 use std::ops::Range;
@@ -24,6 +25,27 @@ pub(crate) struct CommitHeader {
     pub time: u64,
     /// Whether all keys are removed before the commit's entries are applied.
     pub clears: bool,
+    /// Present in a node of a cluster.
+    pub shard: Option<ShardLabel>,
+}
+
+impl CommitHeader {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut words = vec![self.commit.into(), self.time, self.clears.into()];
+        words.extend(self.shard.iter().flat_map(ShardLabel::encode));
+        bytes_of(&words)
+    }
+
+    fn decode(body: &[u8]) -> Option<Self> {
+        let mut words = words_of(body);
+        let (commit, time, clears) = (words.next()?.into(), words.next()?, words.next()? != 0);
+        let shard = match body.len() - 3 * 8 {
+            0 => None,
+            len if len == 8 * ShardLabel::WORDS => Some(ShardLabel::decode(words)?),
+            _ => return None,
+        };
+        Some(Self { commit, time, clears, shard })
+    }
 }
 
 /// A cursor over the commits in a part of a log.
@@ -53,8 +75,11 @@ impl LogReader {
         if self.entries.frames.is_done() {
             return Ok(None);
         }
-        let [commit, time, clears] = self.entries.frames.fields(FrameKind::CommitHeader)?;
-        Ok(Some(CommitHeader { commit: commit.into(), time, clears: clears != 0 }))
+        let frames = &mut self.entries.frames;
+        let (kind, body) = frames.frame()?;
+        let header =
+            CommitHeader::decode(frames.bytes(body)).filter(|_| kind == FrameKind::CommitHeader);
+        header.map(Some).ok_or_else(|| frames.damaged("a frame is out of place"))
     }
 
     /// Verifies the next commit.
@@ -82,6 +107,26 @@ impl Manifest {
             self.last = last;
         }
         Ok(())
+    }
+
+    /// Reads the label of the last commit, which is in the last log. A commit starts a page, and no value
+    /// can pass for a frame, so the search goes back from the end.
+    pub(super) fn find_last_label(&mut self, place: &DataFolder) -> Result<()> {
+        let log = self.logs.last().copied().unwrap_or_default();
+        let file = place.open(Name::Log(log.number), Mode::Read)?;
+        for at in (0..log.len / PAGE as u64).rev().map(|page| page * PAGE as u64) {
+            match LogReader::new(file.clone(), at..at + PAGE as u64, PAGE).advance() {
+                Ok(Some(CommitHeader { commit, shard: Some(label), .. }))
+                    if commit == self.last =>
+                {
+                    self.shard = Some(label);
+                    return Ok(());
+                }
+                Err(error) if error.kind() != ErrorKind::Damaged => return Err(error),
+                _ => {}
+            }
+        }
+        Err(place.damaged(Name::Log(log.number), "is damaged: its last commit has no header"))
     }
 
     /// Extends the last log over the whole commits that follow its known durable length. With

@@ -4,7 +4,7 @@ use super::directory::{Directory, FeedSlot};
 use super::durable_mark::DurableMark;
 use super::file::{AlignedBuffer, File, Name};
 use super::folder::Mode;
-use super::frame::{FrameKind, FrameWriter, bytes_of};
+use super::frame::{FrameKind, FrameWriter};
 use super::log::CommitHeader;
 use super::manifest::LogInfo;
 use nibble_layout::error::Result;
@@ -51,14 +51,16 @@ impl LogWriter {
         self.directory.write_feed_state(file, slot, state)
     }
 
-    /// Writes and syncs a commit with the entries that `fill` adds, and returns its size in bytes.
-    /// After a failure the log is never written or synced again, and a retry goes to a new log.
+    /// Writes commits with one sync, and returns their size in bytes. `fill` adds the entries of the commit
+    /// with the given index. After a failure the log is never written or synced again, and a retry goes to
+    /// a new log.
     pub fn append(
         &mut self,
-        header: CommitHeader,
+        headers: &[CommitHeader],
         is_awaited: bool,
-        fill: impl FnOnce(&mut FrameWriter) -> Result<()>,
+        mut fill: impl FnMut(usize, &mut FrameWriter) -> Result<()>,
     ) -> Result<u64> {
+        let last = *headers.last().expect("there is a commit");
         let mut writer = match self.writer.take() {
             Some(writer) => writer,
             None => {
@@ -67,14 +69,14 @@ impl LogWriter {
             }
         };
         let (start, file) = (writer.position(), writer.file.clone());
-        let write = || {
-            writer.frame(
-                FrameKind::CommitHeader,
-                &bytes_of(&[header.commit.into(), header.time, header.clears.into()]),
-            )?;
-            fill(&mut writer)?;
-            writer.frame(FrameKind::CommitMarker, &[])?;
-            let end = writer.finish()?;
+        let mut write = || {
+            let mut end = start;
+            for (nth, header) in headers.iter().enumerate() {
+                writer.frame(FrameKind::CommitHeader, &header.encode())?;
+                fill(nth, &mut writer)?;
+                writer.frame(FrameKind::CommitMarker, &[])?;
+                end = writer.finish()?;
+            }
             if is_awaited && start > 0 && end > self.zeroed && end - start < SHORT_COMMIT {
                 self.zeroed = end + ZERO_AHEAD as u64;
                 file.write(&AlignedBuffer::new(ZERO_AHEAD), end)?;
@@ -92,9 +94,9 @@ impl LogWriter {
             }
         };
         let log = LogInfo { number: file.name.number().expect("a log has a number"), len };
-        self.directory.extend_log(log, header.commit);
+        self.directory.extend_log(log, last);
         // A failure is harmless, because the previous mark is still true.
-        let _ = self.durable_mark.write(log, header.commit);
+        let _ = self.durable_mark.write(log, last.commit);
         self.writer = Some(writer);
         self.is_mark_synced = false;
         Ok(len - start)

@@ -4,6 +4,7 @@
 use super::file::{DataFolder, Name};
 use super::folder::Mode;
 use super::frame::{bytes_of, words_of};
+use super::shard_label::ShardLabel;
 use super::sort_key::SortKey;
 use super::table_file::TableInfo;
 use nibble_layout::commit::{Commit, CommitStatus};
@@ -15,6 +16,8 @@ use std::hash::{BuildHasher, RandomState};
 const MAGIC: u64 = u64::from_le_bytes(*b"NIBBLEDD");
 /// The format version of all files of the directory.
 const VERSION: u64 = 1;
+/// The version of a shard's directory: [`VERSION`], with a label in the manifest and on each commit.
+const SHARD_VERSION: u64 = 2;
 /// The most bytes that are read from a manifest.
 const MAX_LEN: u64 = 64 << 20;
 /// The status of commits is kept for this many starts, counting only starts that made a commit.
@@ -71,6 +74,8 @@ pub(super) struct Manifest {
     /// Earlier versions whose files are kept for `--keep-commits`, the oldest first. Each comes
     /// with the time at which it was retained, in milliseconds since 1970.
     pub retained: Vec<(u64, StoredVersion)>,
+    /// In a node of a cluster, the label of the commit `last`.
+    pub shard: Option<ShardLabel>,
 }
 
 /// Decodes a length, and then that many items.
@@ -121,12 +126,14 @@ impl Manifest {
             is_open: false,
             current: StoredVersion::default(),
             retained: Vec::new(),
+            shard: None,
         }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let Identity { salt, hash, seed } = self.identity;
-        let mut words = vec![MAGIC, VERSION, salt, hash as u64, seed[0], seed[1], self.next_file];
+        let version = if self.shard.is_some() { SHARD_VERSION } else { VERSION };
+        let mut words = vec![MAGIC, version, salt, hash as u64, seed[0], seed[1], self.next_file];
         words.extend([self.first, self.last, self.forgotten].map(u64::from));
         words.push(self.history.len() as u64);
         words.extend(self.history.as_flattened().iter().copied().map(u64::from));
@@ -138,6 +145,7 @@ impl Manifest {
             words.push(*time);
             stored.encode(&mut words);
         }
+        words.extend(self.shard.iter().flat_map(ShardLabel::encode));
         words.push(crc32fast::hash(&bytes_of(&words)).into());
         bytes_of(&words)
     }
@@ -153,12 +161,12 @@ impl Manifest {
             .ok_or_else(|| damaged("its checksum is wrong"))?;
         let mut words = words_of(body);
         match [words.next(), words.next()] {
-            [Some(MAGIC), Some(VERSION)] => {
-                Self::parse(&mut words).ok_or_else(|| damaged("it is malformed"))
+            [Some(MAGIC), Some(version @ (VERSION | SHARD_VERSION))] => {
+                Self::parse(&mut words, version).ok_or_else(|| damaged("it is malformed"))
             }
             [Some(MAGIC), Some(version)] => {
                 let message = format!(
-                    "{:?} has format {version}, and this release reads format {VERSION}; upgrade it",
+                    "{:?} has format {version}, and this release reads formats {VERSION} and {SHARD_VERSION}; upgrade it",
                     place.path()
                 );
                 Err(Error::new(ErrorKind::Unsupported, message))
@@ -167,7 +175,7 @@ impl Manifest {
         }
     }
 
-    fn parse(words: &mut dyn Iterator<Item = u64>) -> Option<Self> {
+    fn parse(words: &mut dyn Iterator<Item = u64>, version: u64) -> Option<Self> {
         let (salt, kind, seed) = (words.next()?, words.next()?, [words.next()?, words.next()?]);
         let hash =
             [HashKind::Fast, HashKind::Sip].into_iter().find(|known| *known as u64 == kind)?;
@@ -182,6 +190,7 @@ impl Manifest {
             logs: list(words, |words| Some(LogInfo { number: words.next()?, len: words.next()? }))?,
             current: StoredVersion::decode(words)?,
             retained: list(words, |words| Some((words.next()?, StoredVersion::decode(words)?)))?,
+            shard: if version == SHARD_VERSION { Some(ShardLabel::decode(words)?) } else { None },
         })
     }
 

@@ -24,6 +24,7 @@
 //! | `txn`        | `Transaction`  | Runs commands on several keys atomically.                 |
 //! | `exec`       | `Executor`     | Defines the operations, and runs batches and sessions.    |
 //! | `feed`       | `Feed`         | Streams commits and snapshots, and applies them.          |
+//! | `shard`      | `ShardStore`   | Numbers, undoes and applies the commits of a cluster.     |
 //! | `compaction` | `Compaction`   | Cleans segments, evicts, and does periodic maintenance.   |
 //! | `flush`      | `DiskLog`      | Writes commits to the disk log, flushes and merges runs.  |
 //! | `recovery`   | `Storage`      | Opens the storage of a mode, and restores its keys.       |
@@ -106,6 +107,7 @@ mod memory;
 mod op;
 mod quota;
 mod recovery;
+mod shard;
 mod tier;
 mod txn;
 
@@ -126,5 +128,6 @@ pub(crate) use memory::{Halt, HolderCounts, Term, random, spawn};
 pub(crate) use op::{Claim, ConnectionQuota, Key, OpContext, Pinning, Retry, Splice, ValueStream};
 pub(crate) use quota::{Charge, STALLED_AFTER, StalledTransfer};
 pub(crate) use recovery::{RestartMetadata, WarmRestart};
+pub(crate) use shard::{ShardApplier, ShardStore};
 pub(crate) use tier::ListQuery;
 pub(crate) use txn::{Scope, Transaction, WorkLimit};

@@ -96,9 +96,16 @@ impl BufferState {
     }
 
     /// Logs the new state of a key. If `entry` lacks its value, the value is under a pin. A recent
-    /// record with the same key, entry header and length is overwritten in place.
+    /// record with the same key, entry header and length is overwritten in place. Returns false in that
+    /// case.
     #[inline(always)]
-    pub fn write(&mut self, throttle: &WriteThrottle, hash: Hash, order: Order, entry: Entry<'_>) {
+    pub fn write(
+        &mut self,
+        throttle: &WriteThrottle,
+        hash: Hash,
+        order: Order,
+        entry: Entry<'_>,
+    ) -> bool {
         let mut header_bytes = [0; 24];
         let (entry_header, Entry { key, value, .. }) =
             (entry.front().encode(&mut header_bytes), entry);
@@ -121,7 +128,7 @@ impl BufferState {
         {
             header.copy_from_slice(&record.encode());
             old_value.copy_from_slice(value);
-            return;
+            return false;
         }
         if chunks.last().is_none_or(|chunk| {
             chunk.capacity() - chunk.len() < record.span() || chunk.len() >= 1 << 16
@@ -136,6 +143,7 @@ impl BufferState {
         chunk.extend_from_slice(key);
         chunk.extend_from_slice(value);
         self.records.count += 1;
+        true
     }
 }
 

@@ -3,6 +3,7 @@
 use super::alignment::Alignment;
 use super::feed_state::FeedState;
 use super::sequencer::Sequencer;
+use super::shard_log::ShardLog;
 use super::throttle::WriteThrottle;
 use super::watermarks::Watermarks;
 use crate::store::config::{Durability, Options};
@@ -18,6 +19,9 @@ use std::time::Duration;
 const DISK_INTERVAL: Duration = Duration::from_millis(100);
 /// The commit interval of any other store, whose commits go only to the change feed.
 const MEMORY_INTERVAL: Duration = Duration::from_micros(500);
+
+/// A shard's commits are sealed by its node, so this interval is seldom reached.
+const SHARD_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Commits {
     pub throttle: WriteThrottle,
@@ -38,6 +42,7 @@ impl Commits {
     /// [`Committer`](super::Committer).
     pub fn new(
         (first, last): (Commit, Commit),
+        shard: Option<ShardLog>,
         capacity: usize,
         options: &Options,
         budget: &Arc<Budget>,
@@ -45,15 +50,16 @@ impl Commits {
     ) -> Self {
         Self {
             throttle: WriteThrottle::new(capacity, budget, committer.clone()),
-            sequencer: Sequencer::new(first),
+            sequencer: Sequencer::new(first, shard),
             watermarks: Watermarks::new(first, last, committer.clone()),
             alignment: Alignment::default(),
             is_sync: options.durability == Durability::Sync,
-            interval: options.commit_interval.unwrap_or(if options.has_data_dir() {
-                DISK_INTERVAL
-            } else {
-                MEMORY_INTERVAL
-            }),
+            interval: match options.commit_interval {
+                _ if options.is_shard => SHARD_INTERVAL,
+                Some(interval) => interval,
+                None if options.has_data_dir() => DISK_INTERVAL,
+                None => MEMORY_INTERVAL,
+            },
             is_closing: false.into(),
             committer,
         }

@@ -20,7 +20,7 @@ const SPIN: Duration = Duration::from_micros(200);
 /// After this long with no commit, spare buffers are freed.
 const IDLE: Duration = Duration::from_secs(1);
 
-/// Receives sealed commits in order, one at a time. The consumers are the disk log and, in a store
+/// Receives sealed commits in order. The consumers are the disk log and, in a store
 /// without one, the change feed.
 ///
 /// A method that fails is called again after a pause, and writes are refused meanwhile.
@@ -28,8 +28,8 @@ pub(crate) trait Consumer {
     /// The limits for writers from now on.
     fn limits(&mut self) -> Limits;
 
-    /// Takes a commit. It counts as durable once this succeeds.
-    fn consume(&mut self, commit: &SealedCommit) -> Result<()>;
+    /// Takes one commit, or in a shard one or more. They count as durable once this succeeds.
+    fn consume(&mut self, commits: &[SealedCommit]) -> Result<()>;
 
     /// Called before the first write is admitted.
     fn begin(&mut self) -> Result<()> {
@@ -122,19 +122,21 @@ impl<C: Consumer> Committer<C> {
             let idle_for = now - self.last_commit;
             let next = if is_closing { None } else { self.consumer.next_generation(idle_for) };
             let mut consumed = Default::default();
-            if next.is_some() || left.is_some_and(|left| left.is_zero() || is_urgent()) {
-                let (mut sealed, is_forced) = commits.alignment.seal_with(|label, is_forced| {
-                    let mut sealed = commits.sequencer.seal(&*self.writers, next);
-                    sealed.label = label;
-                    (sealed, is_forced)
-                });
-                is_running =
-                    sealed.is_empty() && !is_forced || self.commit(&mut sealed, next.is_some());
+            let mut sealed =
+                if next.is_some() { Vec::new() } else { commits.sequencer.take_queue() };
+            let is_due =
+                || next.is_some() || left.is_some_and(|left| left.is_zero() || is_urgent());
+            if !sealed.is_empty() || is_due() {
+                if sealed.is_empty() {
+                    sealed = self.seal(next);
+                }
+                is_running = sealed.is_empty() || self.commit(&mut sealed, next.is_some());
                 self.first_write_at = watermarks.is_pending().then_some(now);
                 if is_running && let Some(is_tracked) = next {
                     self.consumer.end_generation(is_tracked);
                 }
-                consumed = (std::mem::take(&mut sealed.chunks), sealed.pinned());
+                let pinned = sealed.iter().map(SealedCommit::pinned).sum();
+                consumed = (sealed.into_iter().flat_map(|commit| commit.chunks).collect(), pinned);
             } else if is_closing {
                 break;
             } else {
@@ -149,6 +151,19 @@ impl<C: Consumer> Committer<C> {
             self.update_throttle(consumed);
         }
         self.consumer.finish();
+    }
+
+    /// Seals the open commit, and returns the commits that must be made.
+    fn seal(&self, next: Option<bool>) -> Vec<SealedCommit> {
+        self.commits.alignment.seal_with(|label, is_forced| {
+            let mut sealed = self.commits.sequencer.seal(&*self.writers, next);
+            let last = sealed.last_mut().expect("a commit was sealed");
+            last.label = label;
+            if last.is_empty() && !is_forced {
+                sealed.pop();
+            }
+            sealed
+        })
     }
 
     /// Polls for the next commit in sync mode, where waking a thread takes about as long as a
@@ -172,14 +187,17 @@ impl<C: Consumer> Committer<C> {
         self.commits.throttle.update(consumed, limits, self.commits.watermarks.fault());
     }
 
-    /// Hands a commit to the consumer. Returns false if the store closed before the consumer
+    /// Hands commits to the consumer. Returns false if the store closed before the consumer
     /// succeeded.
-    fn commit(&mut self, sealed: &mut SealedCommit, ends_generation: bool) -> bool {
-        self.consumer.prepare(sealed, ends_generation);
-        sealed.deduplicate(&mut self.table, |hash| self.consumer.add_key(hash));
+    fn commit(&mut self, sealed: &mut [SealedCommit], ends_generation: bool) -> bool {
+        for commit in sealed.iter_mut() {
+            self.consumer.prepare(commit, ends_generation);
+            commit.deduplicate(&mut self.table, |hash| self.consumer.add_key(hash));
+        }
+        let last = sealed[sealed.len() - 1].commit;
         let is_consumed = self.retry_until_success(|this| {
             let consumed = this.consumer.consume(sealed);
-            this.commits.watermarks.report(consumed.clone().map(|()| sealed.commit));
+            this.commits.watermarks.report(consumed.clone().map(|()| last));
             consumed
         });
         self.last_commit = Instant::now();

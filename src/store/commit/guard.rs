@@ -4,12 +4,14 @@ use super::buffer::{BufferState, CommitBuffer, Writers};
 use super::commits::Commits;
 use super::open::OpenWord;
 use super::sequencer::SharedState;
+use super::undo::BeforeImage;
 use crate::store::log::Pin;
 use crate::store::memory::sync::MutexGuard;
 use nibble_layout::Offset;
 use nibble_layout::entry::Entry;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Order;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Keeps the open commit from being sealed. No consumer reads the commit's large values before it
 /// is sealed.
@@ -80,10 +82,18 @@ impl CommitGuard<'_> {
         self.buffer.open
     }
 
-    /// Logs the new state of a key, with a copy of its value.
+    /// Logs the new state of a key, with a copy of its value. Returns false only if the commit has an
+    /// earlier change of the key.
     #[inline(always)]
-    pub fn write(&mut self, hash: Hash, order: Order, entry: Entry<'_>) {
-        self.buffer.write(&self.commits.throttle, hash, order, entry);
+    pub fn write(&mut self, hash: Hash, order: Order, entry: Entry<'_>) -> bool {
+        self.buffer.write(&self.commits.throttle, hash, order, entry)
+    }
+
+    /// Keeps `image` as the state of its key before the change with `order`.
+    pub fn add_undo(&mut self, order: Order, image: &mut BeforeImage) {
+        if let grown @ 1.. = self.buffer.records.undo.add(order, image) {
+            self.commits.sequencer.undo_bytes.fetch_add(grown, Relaxed);
+        }
     }
 
     /// Logs the new state of a key whose value stays under `pin` until the commit is consumed.

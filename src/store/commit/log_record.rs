@@ -6,6 +6,7 @@
 //! | hash u64 | order u64 | flags and length u32 | the entry, encoded as in a block |
 //! ```
 
+use super::undo::UndoRecords;
 use nibble_layout::hash::Hash;
 use nibble_layout::index::Order;
 
@@ -79,4 +80,6 @@ impl LogRecord {
 pub(super) struct LogRecords {
     pub chunks: Vec<BufferChunk>,
     pub count: usize,
+    /// In a shard, the states that the keys had before.
+    pub undo: UndoRecords,
 }

@@ -23,6 +23,7 @@
 //! - `sealed.rs`: a sealed commit and its deduplication.
 //! - `committer.rs`: the committer thread, and the trait for consumers.
 //! - `alignment.rs`, `feed_state.rs`: labelling the commits of a replica with its position.
+//! - `shard_commits.rs`, `shard_log.rs`, `undo.rs`: a shard's labels and undo records.
 //! - `watermarks.rs`: the newest and the durable commit, and waiting for durability.
 
 mod alignment;
@@ -36,7 +37,10 @@ mod log_record;
 mod open;
 mod sealed;
 mod sequencer;
+mod shard_commits;
+mod shard_log;
 mod throttle;
+mod undo;
 mod watermarks;
 
 pub(crate) use buffer::{CommitBuffer, Writers};
@@ -46,5 +50,8 @@ pub(crate) use feed_state::{Contents, FeedState, Origin};
 pub(crate) use guard::{CommitGuard, OpenCommit};
 pub(crate) use limits::Limits;
 pub(crate) use sealed::SealedCommit;
+pub(crate) use sequencer::Ending;
+pub(crate) use shard_log::{ShardLog, UndoCommit};
 pub(crate) use throttle::{WriteSize, buffer_capacity};
+pub(crate) use undo::{BeforeImage, IN_RUNS, UndoRecords};
 pub(crate) use watermarks::Watermarks;

@@ -2,6 +2,8 @@
 
 use super::feed_state::FeedState;
 use super::log_record::{BufferChunk, LogRecord, LogRecords};
+use super::undo::UndoRecords;
+use crate::disk::ShardLabel;
 use crate::store::log::Pin;
 use nibble_layout::commit::Commit;
 use nibble_layout::entry::{Entry, EntryHeader};
@@ -30,6 +32,10 @@ pub(crate) struct SealedCommit {
     pins: Pins,
     /// On a replica, the state of its keys after this commit.
     pub label: Option<FeedState>,
+    /// In a shard, how the commit relates to those of the cluster.
+    pub shard: Option<ShardLabel>,
+    /// In a shard, the undo records of each thread, until the sequencer takes them.
+    pub(super) undo: Vec<UndoRecords>,
 }
 
 /// Splits an encoded entry into its header, its key and its value.
@@ -49,16 +55,20 @@ impl SealedCommit {
             count: 0,
             pins,
             label: None,
+            shard: None,
+            undo: Vec::new(),
         }
     }
 
     pub(super) fn add(&mut self, records: LogRecords) {
         self.chunks.extend(records.chunks);
         self.count += records.count;
+        self.undo.extend(Some(records.undo).filter(|undo| undo.size > 0));
     }
 
+    /// Whether the commit need not be made. One that ends a commit of a cluster is made even with no write.
     pub fn is_empty(&self) -> bool {
-        self.count == 0 && !self.clears
+        self.count == 0 && !self.clears && !self.shard.is_some_and(|label| label.is_last)
     }
 
     /// The bytes of all log records, which is more than their entries have.

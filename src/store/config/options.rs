@@ -33,6 +33,8 @@ pub struct Options {
     pub(crate) backlog: Option<u64>,
     /// True if the store starts as a replica.
     pub(crate) is_replica: bool,
+    /// Whether the store is that of a node of a cluster.
+    pub(crate) is_shard: bool,
     /// True if replicas are expected, so that the memory for the change feed is set aside at once.
     pub(crate) expects_replicas: bool,
     pub(crate) watcher: RecoveryWatcher,

@@ -5,6 +5,7 @@ use crate::store::exec::{Batch, Sink};
 use crate::store::feed::Feed;
 use crate::store::memory::Halt;
 use crate::store::op::OpContext;
+use crate::store::shard::ShardStore;
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, Result};
 use nibble_layout::mapped::MappedStore;
@@ -52,6 +53,11 @@ impl Engine {
     /// The change feed.
     pub fn feed(&self) -> &Arc<Feed> {
         &self.feed
+    }
+
+    /// The store as a shard of a cluster, if it was opened as one.
+    pub fn shard(&self) -> Option<ShardStore> {
+        ShardStore::new(self.feed.clone(), self.keyspace.clone())
     }
 
     /// Whether keys are deleted to make room.

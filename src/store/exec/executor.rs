@@ -81,7 +81,7 @@ impl Executor {
         read: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, E> {
         let (gate, refusal) = (self.logs.mapped().gate(), || self.keyspace.read_gate.refusal());
-        if !gate.is_open() {
+        if !gate.is_open() && !self.logs.mapped().is_shard() {
             return Err(refusal().map_or(Halt::Busy, Halt::Failed).into());
         }
         let result = read()?;

@@ -56,7 +56,9 @@ impl SingleKey<'_, '_, '_> {
                     location,
                     needs_lookup: false.into(),
                 };
-                match act(&mut key) {
+                let acted = act(&mut key);
+                key.locked.end_change();
+                match acted {
                     Ok(result) if !key.needs_lookup.get() => Ok(result),
                     other => Err(key.retry_reason(other.err())),
                 }
@@ -83,11 +85,13 @@ impl SingleKey<'_, '_, '_> {
         self.cold().is_some()
     }
 
+    /// Comes before each change.
     #[inline(always)]
     fn check_writable(&mut self) -> Result<(), Retry> {
         if let Some(refusal) = self.refusal {
             return Err(refusal.clone().into());
         }
+        self.locked.prepare_change();
         self.check_looked_up()
     }
 

@@ -44,13 +44,13 @@ impl Consumer for FeedConsumer {
         Limits { allowance: 1 << 60, room: 1 << 60, ..Limits::default() }
     }
 
-    fn consume(&mut self, commit: &SealedCommit) -> Result<()> {
+    fn consume(&mut self, commits: &[SealedCommit]) -> Result<()> {
         let keyspace = &self.0.keyspace;
         if keyspace.logs.geometry.mode.has_pools() {
             // A change in a pool is logged before it is durable, and is durable once its thread unpins.
             keyspace.epochs.synchronize();
         }
-        self.0.add_commit(commit);
+        commits.iter().for_each(|commit| self.0.add_commit(commit));
         Ok(())
     }
 }
@@ -80,7 +80,7 @@ impl Feed {
     /// Creates the commits of a store without a data directory.
     pub fn commits(logs: &Logs, options: &Options, parker: &Parker) -> Arc<Commits> {
         let (numbers, committer) = ((1.into(), Commit::NONE), parker.unparker().clone());
-        Commits::new(numbers, buffer_capacity(logs), options, &logs.dram, committer).into()
+        Commits::new(numbers, None, buffer_capacity(logs), options, &logs.dram, committer).into()
     }
 
     /// Sets aside the memory without which the feed cannot work.

@@ -1,4 +1,4 @@
-//! Changes the keys of a replica as the entries of its primary say.
+//! Changes keys as entries say: those of a primary on its replica, or those of a rollback.
 
 use super::state::Feed;
 use crate::store::commit::WriteSize;
@@ -26,7 +26,7 @@ impl Sink for Outcome {
     }
 }
 
-pub(super) struct KeyWriter<'a> {
+pub(crate) struct KeyWriter<'a> {
     feed: &'a Feed,
     state: SessionState,
     /// Whether the committer waits for the end of the commit that is being applied.

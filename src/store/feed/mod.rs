@@ -29,5 +29,6 @@ mod state;
 mod subscription;
 
 pub(crate) use applier::Applier;
+pub(crate) use key_writer::KeyWriter;
 pub(crate) use state::Feed;
 pub(crate) use subscription::Subscription;

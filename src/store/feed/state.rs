@@ -106,6 +106,22 @@ impl Feed {
         (state.lineage.clone(), state.contents)
     }
 
+    /// The position after a `commit` of the data directory, unless its start has been forgotten.
+    pub fn position_after(&self, commit: Commit) -> Option<Position> {
+        let state = self.state.lock();
+        let histories = state.histories.as_ref()?;
+        if commit == histories.base.0 {
+            Some(histories.base.1)
+        } else {
+            histories.position_of(commit)
+        }
+    }
+
+    /// Removes all keys in one step. The thread must not be pinned.
+    pub fn clear_keys(&self) {
+        self.allocator.index.clear();
+    }
+
     /// Adds a commit of this store that can no longer be taken back.
     pub fn add_commit(&self, sealed: &SealedCommit) {
         let mut state = self.state.lock();

@@ -162,14 +162,18 @@ impl Consumer for DiskLog {
         }
     }
 
-    fn consume(&mut self, commit: &SealedCommit) -> Result<()> {
+    fn consume(&mut self, commits: &[SealedCommit]) -> Result<()> {
         let tier = &self.cold_keys.tier;
-        let header =
-            CommitHeader { commit: commit.commit, time: commit.time, clears: commit.clears };
+        let header = |&SealedCommit { commit, time, clears, shard, .. }: &SealedCommit| {
+            CommitHeader { commit, time, clears, shard }
+        };
+        let headers: Vec<_> = commits.iter().map(header).collect();
         let is_awaited = self.write_limits.room > 8 << 20
             && !self.ends_generation
             && tier.commits.watermarks.is_wanted();
-        if let Some(label) = &commit.label {
+        if let [commit] = commits
+            && let Some(label) = &commit.label
+        {
             self.log.write_feed_state(
                 FeedSlot {
                     commit: commit.commit,
@@ -179,18 +183,22 @@ impl Consumer for DiskLog {
                 &label.encode(),
             )?;
         }
-        self.generation.bytes += self.log.append(header, is_awaited, |writer| {
-            commit.try_for_each(|record| match record.encoded() {
+        self.generation.bytes += self.log.append(&headers, is_awaited, |nth, writer| {
+            commits[nth].try_for_each(|record| match record.encoded() {
                 Some(encoded) if encoded.len() <= MAX_INLINE => writer.encoded(encoded),
                 _ => writer.entry(record.entry()),
             })
         })?;
         // Update the size while the commit is still pending, so that its keys never seem clean.
         tier.flush_state().generation = self.is_tracked.then(|| self.generation.size());
-        tier.counters.commits.fetch_add(1, Relaxed);
-        tier.counters.committed_keys.fetch_add(commit.count as u64, Relaxed);
-        tier.counters.commit_micros.fetch_add(self.sealed_at.elapsed().as_micros() as u64, Relaxed);
-        self.feed.add_commit(commit);
+        for commit in commits {
+            tier.counters.commits.fetch_add(1, Relaxed);
+            tier.counters.committed_keys.fetch_add(commit.count as u64, Relaxed);
+            tier.counters
+                .commit_micros
+                .fetch_add(self.sealed_at.elapsed().as_micros() as u64, Relaxed);
+            self.feed.add_commit(commit);
+        }
         Ok(())
     }
 

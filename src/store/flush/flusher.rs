@@ -12,12 +12,12 @@ use crate::store::memory::Waiter;
 use crate::store::tier::{BackgroundJob, Flush, Generation, LiveDataSample, Tier};
 use crossbeam_utils::sync::Parker;
 use nibble_layout::commit::Commit;
-use nibble_layout::error::Result;
+use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::record::Expiry;
 use nibble_layout::sync::Backoff;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// How many home buckets of each hash range a checkpoint lists at a time.
 const HOME_BUCKETS: u64 = 8;
@@ -25,6 +25,9 @@ const HOME_BUCKETS: u64 = 8;
 const GROUP_KEYS: usize = 64;
 /// The longest sleep between tries of a failed flush, or while waiting for a commit.
 const MAX_PAUSE: Duration = Duration::from_secs(1);
+/// How long the flusher of a shard waits for the cut, and how often it looks.
+const CUT_TIMEOUT: Duration = Duration::from_secs(10);
+const CUT_POLL: Duration = Duration::from_millis(2);
 
 /// The body of the flusher thread. It repeats a failed flush until it succeeds or the store closes.
 pub(crate) fn run_flusher(flusher: &Flusher, parker: &Parker) {
@@ -121,20 +124,52 @@ impl Flusher {
         Ok(())
     }
 
-    /// Finishes the output, and waits until every write that it may hold is durable in the log.
+    /// Finishes the output, and waits until every write that it may hold is durable in the log. In a shard,
+    /// it also waits until no such write can be rolled back.
     fn finish_output(&self, output: Output<'_>) -> Result<(Written, Commit)> {
-        let (watermarks, waiter) = (&self.tier.commits.watermarks, Waiter::default());
-        let newest = watermarks.newest();
+        let commits = &self.tier.commits;
+        let newest = commits.watermarks.newest();
+        // A replay flushes only what the cut has covered.
+        let number = (self.tier.is_shard && commits.throttle.has_begun())
+            .then(|| commits.lock_shard().newest());
         let written = output.finish()?;
+        self.await_durable(newest)?;
+        if let Some(number) = number {
+            self.tier.awaits_cut.store(true, Relaxed);
+            let covered = self.await_cut(number);
+            self.tier.awaits_cut.store(false, Relaxed);
+            // The cut may have passed these writes through a rollback, which a replica has yet to store.
+            covered.and_then(|()| self.await_durable(commits.watermarks.newest()))?;
+        }
+        Ok((written, newest))
+    }
+
+    fn await_durable(&self, commit: Commit) -> Result<()> {
+        let waiter = Waiter::default();
         // The committer may have ended, so the wait needs a timeout.
-        while let Err(halt) = watermarks.wait(newest, || waiter.waker()) {
+        while let Err(halt) = self.tier.commits.watermarks.wait(commit, || waiter.waker()) {
             if let Some(error) = halt.into_error() {
                 return Err(error);
             }
             self.tier.check_open()?;
             std::thread::park_timeout(MAX_PAUSE);
         }
-        Ok((written, newest))
+        Ok(())
+    }
+
+    /// Waits until the recovery point of a shard has reached `number`. It fails after a while, so that
+    /// writers who wait for this flush learn the cause.
+    fn await_cut(&self, number: u64) -> Result<()> {
+        let began = Instant::now();
+        while self.tier.commits.lock_shard().log().open.recovery_point < number {
+            self.tier.check_open()?;
+            if began.elapsed() > CUT_TIMEOUT {
+                let message = "no key can leave this node's memory, since the cluster has not committed its writes";
+                return Err(Error::new(ErrorKind::Unavailable, message));
+            }
+            std::thread::sleep(CUT_POLL);
+        }
+        Ok(())
     }
 
     /// Writes the keys of a generation as a young run. Returns the sort keys of the absent keys.

@@ -94,6 +94,7 @@ impl<'a> KeySet<'a, '_> {
             });
             self.with_locked(*nth, |locked| {
                 locked.placed = placed;
+                locked.prepare_change();
                 // SAFETY: the header is from `header_for`, and `commit` keeps open the commit that
                 // `hold_commit` checked.
                 let applied =

@@ -14,7 +14,7 @@ use nibble_layout::error::Result;
 use nibble_layout::record::Extent;
 
 /// Whether the extent of the locked `key` may be changed in place. The extent must not be in a
-/// pool, and only the open commit may have pinned it. The caller must then log the value again.
+/// pool or a shard, and only the open commit may have pinned it. The caller must then log the value again.
 pub(super) fn is_patchable(
     logs: &Logs,
     commit: Option<&OpenCommit<'_>>,
@@ -22,7 +22,9 @@ pub(super) fn is_patchable(
     extent: Extent,
 ) -> bool {
     let is_in_commit = commit.is_some_and(|commit| commit.pinned_at(key) == Some(extent.at));
-    logs.memory.pools().is_none() && logs.pins_on(extent) == usize::from(is_in_commit)
+    logs.memory.pools().is_none()
+        && !logs.mapped().is_shard()
+        && logs.pins_on(extent) == usize::from(is_in_commit)
 }
 
 /// Succeeds if the write throttle lets `write` pass now.

@@ -38,9 +38,10 @@ pub(crate) struct Keyspace {
     pub commits: Arc<Commits>,
     /// Whether changes are logged. It changes only while the whole index is frozen.
     is_logging: AtomicBool,
+    pub(super) keeps_undo: AtomicBool,
     /// The data directory, if there is one.
     pub tier: Option<Arc<Tier>>,
-    /// A fast put takes only values that are shorter than this. With pools it takes none.
+    /// A fast put takes only values that are shorter than this. With pools, and in a shard, it takes none.
     pub(super) fast_put_limit: usize,
     is_quiet: CachePadded<AtomicBool>,
     pub read_gate: CachePadded<ReadGate>,
@@ -49,11 +50,19 @@ pub(crate) struct Keyspace {
 impl Keyspace {
     pub fn new(logs: Arc<Logs>, commits: Arc<Commits>, tier: Option<Arc<Tier>>) -> Self {
         let (epochs, tokens) = (Epochs::new(logs.clock()), Tokens::new(logs.dram.limit()));
-        let fast_put_limit =
-            if logs.geometry.mode.has_pools() { 0 } else { logs.geometry.inline_max + 1 };
+        let is_shard = tier.as_ref().is_some_and(|tier| tier.is_shard);
+        if is_shard {
+            logs.mapped().declare_shard();
+        }
+        let fast_put_limit = if logs.geometry.mode.has_pools() || is_shard {
+            0
+        } else {
+            logs.geometry.inline_max + 1
+        };
         Self {
             fast_put_limit,
             is_logging: tier.is_some().into(),
+            keeps_undo: is_shard.into(),
             read_gate: ReadGate::new(logs.clone()).into(),
             logs,
             epochs,
@@ -76,10 +85,12 @@ impl Keyspace {
         self.is_logging.store(is_logging || self.tier.is_some(), Relaxed);
     }
 
-    /// Asks for a retry, or fails, unless the keys that the caller has locked may be read.
+    /// Asks for a retry, or fails, unless the keys that the caller has locked may be read. In a shard, the
+    /// gate is only for direct reads: the node admits all other operations itself.
     #[inline(always)]
     pub fn check_gate(&self, context: &OpContext) -> Result<(), Retry> {
-        let is_open = self.logs.mapped().gate().is_open() || context.bypasses_gate;
+        let mapped = self.logs.mapped();
+        let is_open = mapped.gate().is_open() || context.bypasses_gate || mapped.is_shard();
         if is_open { Ok(()) } else { Err(self.read_gate.retry_reason()) }
     }
 

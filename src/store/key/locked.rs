@@ -163,7 +163,7 @@ impl<'a: 'k, 'k> LockedKey<'a, 'k> {
     }
 
     #[inline(always)]
-    fn live(&self) -> Option<LiveRecord<'_>> {
+    pub(super) fn live(&self) -> Option<LiveRecord<'_>> {
         // SAFETY: we hold the key's lock, and change the key only through `&mut self`.
         self.record().map(|record| unsafe { LiveRecord::new(self.logs, record) })
     }

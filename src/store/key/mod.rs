@@ -22,6 +22,7 @@
 //! - `record.rs`: guards for reading records from safe code.
 //! - `changes.rs`, `clear.rs`: delete, evict, spill and patch; removing all keys.
 //! - `read_gate.rs`: suspending the reads of a replica.
+//! - `before_image.rs`: saving a key's state, so that a shard can roll back.
 //! - `tombstones.rs`: records of absent keys.
 //! - `tokens.rs`: CAS tokens and watches.
 //! - `durability.rs`: asking about commits, and waiting for them.
@@ -30,6 +31,7 @@
 
 mod append;
 mod apply;
+mod before_image;
 mod changes;
 mod clear;
 mod counters;
@@ -52,6 +54,7 @@ mod value_writer;
 mod write_guard;
 
 pub(crate) use apply::{Change, Reservation};
+pub(crate) use before_image::with_before_image;
 pub(crate) use counters::Count;
 pub(crate) use edits::{Edits, Piece};
 pub(crate) use fast_put::FastPut;

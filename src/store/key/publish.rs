@@ -12,6 +12,7 @@
 //! Moving a record, dropping a clean record from memory and loading it again do not change the key,
 //! and are not published. Nor is what recovery loads.
 
+use super::before_image::with_before_image;
 use super::counters::Count;
 use super::keyspace::{Keyspace, ThreadState};
 use super::tokens::TokenKinds;
@@ -91,6 +92,9 @@ impl Keyspace {
                         state.entry.meta = Meta::EVICTED;
                     }
                     match (guard, state) {
+                        (guard, state) if self.keeps_undo() => {
+                            self.log_with_undo(commits, thread, guard, hash, state)
+                        }
                         (
                             None,
                             KeyState { order, entry: Entry { key, value, meta, .. }, pin: None },
@@ -150,20 +154,53 @@ impl Keyspace {
                 hash,
                 state,
             ),
+        };
+    }
+
+    /// Like `log_key`, and keeps the image that the thread has saved of the key.
+    #[inline(never)]
+    fn log_with_undo(
+        &self,
+        commits: &Commits,
+        thread: &ThreadState,
+        guard: Option<&mut CommitGuard<'_>>,
+        hash: Hash,
+        state: KeyState<'_>,
+    ) {
+        match guard {
+            Some(guard) => self.log_with_undo_under(guard, hash, state),
+            None => self.log_with_undo_under(
+                &mut commits.guard(&thread.commit_buffer, state.pin.is_some()),
+                hash,
+                state,
+            ),
         }
     }
 
+    #[inline(always)]
+    fn log_with_undo_under(&self, guard: &mut CommitGuard<'_>, hash: Hash, state: KeyState<'_>) {
+        let order = state.order;
+        let may_be_first = self.log_under(guard, hash, state);
+        with_before_image(
+            |image| if may_be_first { guard.add_undo(order, image) } else { image.clear() },
+        );
+    }
+
     /// Marks the key as dirty if the commit is tracked, and adds its log record under `guard`.
+    /// Returns false only if the commit has an earlier change of the key.
     #[inline(always)]
     fn log_under(
         &self,
         guard: &mut CommitGuard<'_>,
         hash: Hash,
         KeyState { order, entry, pin }: KeyState<'_>,
-    ) {
+    ) -> bool {
         self.mark_dirty(guard, hash);
         match pin {
-            Some(pin) => guard.write_pinned(hash, order, entry, pin),
+            Some(pin) => {
+                guard.write_pinned(hash, order, entry, pin);
+                true
+            }
             None => guard.write(hash, order, entry),
         }
     }

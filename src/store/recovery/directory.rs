@@ -34,7 +34,7 @@ pub(super) fn open_directory(options: &Options) -> Result<Directory> {
         options.tuning.disk_unit,
     );
     let identity = Identity { salt: random(), hash: options.hash, seed: [random(), random()] };
-    let directory = Directory::open(DataFolder::new(folder), sizes, identity)?;
+    let directory = Directory::open(DataFolder::new(folder), sizes, identity, options.is_shard)?;
     let (path, usage) = (directory.place.path(), directory.usage());
     let name = |kind| if kind == HashKind::Sip { "sip" } else { "fast" };
     let (kind, message) = match directory.identity.hash {
@@ -99,7 +99,7 @@ pub(crate) fn replay_logs(
     for reader in tier.directory.logs() {
         let mut reader = reader?;
         while let Some(commit_header) = reader.advance()? {
-            replay.commit(&mut reader, commit_header.clears)?;
+            replay.commit(&mut reader, commit_header)?;
             if reported.elapsed() >= REPORT_PERIOD {
                 report(done + reader.position());
                 reported = Instant::now();

@@ -3,15 +3,17 @@
 //! Keys that do not fit in memory are flushed to runs. The logs are kept, so a crash during the
 //! replay only causes another replay.
 
-use crate::disk::{Entries, Entry, LogReader, Merge, Output, SortKey};
+use crate::disk::{CommitHeader, Entries, Entry, LogReader, Merge, Output, SortKey};
 use crate::store::cold::{ColdKeys, LoadPurpose, Loader, unless_full};
+use crate::store::commit::UndoRecords;
 use crate::store::compaction::EVICTION_PAUSE;
 use crate::store::flush::Flusher;
-use crate::store::key::LockedKey;
+use crate::store::key::{LockedKey, with_before_image};
 use crate::store::memory::{Halt, block_on};
 use crate::store::tier::{BackgroundJob, Flush, Generation};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hash;
+use nibble_layout::index::Order;
 use nibble_layout::record::Expiry;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -30,16 +32,66 @@ pub(super) struct Replay<'a> {
     /// What has been replayed since the last flush.
     pub(super) generation: Generation,
     has_flushed: bool,
+    /// In a shard, the undo records of the current commit, once commits may have to be rolled back. From
+    /// then on nothing is flushed.
+    undo: Option<UndoRecords>,
 }
 
 impl<'a> Replay<'a> {
     pub(super) fn new(cold_keys: &'a ColdKeys, flusher: &'a Flusher) -> Self {
         let loader = Loader::new(cold_keys, LoadPurpose::Replay);
-        Self { cold_keys, flusher, loader, generation: Generation::default(), has_flushed: false }
+        Self {
+            cold_keys,
+            flusher,
+            loader,
+            generation: Generation::default(),
+            has_flushed: false,
+            undo: None,
+        }
     }
 
-    /// Replays the current commit of `reader`. If the commit `clears`, all keys are removed first.
-    pub(super) fn commit(&mut self, reader: &mut LogReader, clears: bool) -> Result<()> {
+    /// Replays the current commit of `reader`.
+    pub(super) fn commit(&mut self, reader: &mut LogReader, header: CommitHeader) -> Result<()> {
+        let Some(label) = header.shard else { return self.apply(reader, header.clears) };
+        let commits = &self.cold_keys.tier.commits;
+        let last = self.cold_keys.tier.directory.last_label().unwrap_or_default();
+        if header.clears {
+            // A copy has begun, and replaces all that came before.
+            self.undo = None;
+            let mut shard = commits.lock_shard();
+            let dropped = shard.log().take_undo_above(0);
+            shard.release(&dropped);
+        } else if label.number > last.recovery_point && !last.is_partial {
+            self.flush_before(0)?;
+            self.finish()?;
+            self.undo = Some(UndoRecords::default());
+        }
+        self.apply(reader, header.clears)?;
+        let mut shard = commits.lock_shard();
+        shard.log().add_replayed(header.commit, label);
+        if let Some(undo) = self.undo.as_mut().map(std::mem::take) {
+            commits.sequencer.undo_bytes.fetch_add(undo.size, Relaxed);
+            shard.log().add_undo(label.number, vec![undo]);
+        }
+        Ok(())
+    }
+
+    /// Keeps the state of `key`, which the current commit is about to change.
+    fn save_undo(&mut self, hash: Hash, key: &[u8]) -> Result<()> {
+        let Some(undo) = &mut self.undo else { return Ok(()) };
+        block_on(|| {
+            let save = |locked: &mut LockedKey<'_, '_>| {
+                locked.prepare_change();
+                Ok(with_before_image(|image| undo.add(Order(0), image)))
+            };
+            LockedKey::with_key(&mut self.cold_keys.keyspace.pin(), (hash, key), save)
+                .map_err(|_| Halt::Busy)
+        })
+        .map(drop)
+    }
+
+    /// Applies the entries of the current commit. If the commit `clears`, all keys are removed first.
+    fn apply(&mut self, reader: &mut LogReader, clears: bool) -> Result<()> {
         let now = Expiry::now();
         if clears {
             self.finish()?;
@@ -54,6 +106,7 @@ impl<'a> Replay<'a> {
                 self.cold_keys.logs.mapped().hash(entry.key),
                 (entry.key.len() + entry.len + 16) as u64,
             );
+            self.save_undo(hash, entry.key)?;
             if self.loader.streams(entry, now) {
                 self.add_large(hash, &mut reader.entries, size)?;
                 continue;
@@ -184,7 +237,9 @@ impl<'a> Replay<'a> {
     #[inline(always)]
     fn must_flush(&mut self, size: u64) -> bool {
         let (budget, sort_keys) = (&self.cold_keys.logs.budget, &mut self.generation.sort_keys);
-        if self.has_flushed {
+        if self.undo.is_some() {
+            return false;
+        } else if self.has_flushed {
             return self.generation.size() + size > self.cold_keys.tier.directory.sizes.generation;
         }
         let limit = budget.limit() as usize / 16 / size_of::<SortKey>();
@@ -220,6 +275,10 @@ impl<'a> Replay<'a> {
 
     /// Flushes the keys replayed so far, so that they can leave memory.
     fn flush(&mut self) -> Result<()> {
+        if self.undo.is_some() {
+            let message = "the writes that the cluster may yet roll back do not fit in memory; start this node with the --memory that it had, or more";
+            return Err(Error::new(ErrorKind::Full, message));
+        }
         self.flusher.flush(&mut self.end_generation(false), &mut SortKey(0))?;
         // The loader's waiting entries are not in memory yet, so the next flush must write them.
         self.generation.sort_keys.extend(self.loader.waiting().map(SortKey::of));

@@ -3,7 +3,7 @@
 use super::dirty::DirtyKeys;
 use super::flush_state::{BackgroundJob, FlushState};
 use crate::disk::Directory;
-use crate::store::commit::{Commits, buffer_capacity};
+use crate::store::commit::{Commits, ShardLog, buffer_capacity};
 use crate::store::config::Options;
 use crate::store::memory::Budget;
 use crate::store::memory::sync::{Mutex, MutexGuard};
@@ -32,6 +32,10 @@ pub(crate) struct Tier {
     pub dirty: DirtyKeys,
     /// Whether keys that leave memory are deleted.
     pub is_cache: bool,
+    /// Whether the store is that of a node of a cluster.
+    pub is_shard: bool,
+    /// Whether the flusher of a shard waits for the cut.
+    pub awaits_cut: AtomicBool,
     /// Whether a cache has left keys behind at this start, which no commit lists as evicted.
     pub has_lost_keys: AtomicBool,
     pub counters: CachePadded<DiskCounters>,
@@ -59,8 +63,13 @@ impl Tier {
     ) -> Self {
         let (capacity, committer) =
             (buffer_capacity(directory.sizes.memory), parkers.committer.unparker().clone());
+        let shard =
+            directory.last_label().map(|label| ShardLog::new(directory.commits().1, label, budget));
         Self {
-            commits: Commits::new(directory.commits(), capacity, options, budget, committer).into(),
+            is_shard: shard.is_some(),
+            awaits_cut: false.into(),
+            commits: Commits::new(directory.commits(), shard, capacity, options, budget, committer)
+                .into(),
             dirty: DirtyKeys::new(&directory.sizes),
             is_cache: options.mode().is_cache(),
             has_lost_keys: false.into(),

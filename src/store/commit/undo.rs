@@ -1,0 +1,76 @@
+//! Holds undo records: the states that keys had before a commit of a shard changed them.
+//!
+//! ```text
+//! | order u64 | the entry, encoded as in a block |
+//! ```
+
+use crate::store::log::Pin;
+use nibble_layout::entry::Entry;
+use nibble_layout::index::Order;
+use nibble_layout::record::Meta;
+use std::collections::BTreeMap;
+
+/// Stands for the state that the runs have. A shard never evicts, and its runs take no write that can
+/// still be rolled back.
+pub(crate) const IN_RUNS: Meta = Meta::EVICTED;
+
+/// The state of one key before a change.
+#[derive(Default)]
+pub(crate) struct BeforeImage {
+    /// The encoded entry, or nothing if no image has been taken. A pinned value is left out.
+    pub entry: Vec<u8>,
+    pub pin: Option<Pin>,
+}
+
+/// The undo records that one thread has for one commit.
+#[derive(Default)]
+pub(crate) struct UndoRecords {
+    bytes: Vec<u8>,
+    /// The first large value of each key.
+    pinned: BTreeMap<Box<[u8]>, (Order, Meta, Pin)>,
+    /// The memory that the records keep in use.
+    pub size: u64,
+}
+
+impl BeforeImage {
+    pub fn clear(&mut self) {
+        self.entry.clear();
+        self.pin = None;
+    }
+}
+
+impl UndoRecords {
+    /// Moves `image` here, as the state before the change with `order`. Returns the growth of `size`.
+    pub fn add(&mut self, order: Order, image: &mut BeforeImage) -> u64 {
+        assert!(!image.entry.is_empty(), "a key's state is saved before the key is changed");
+        let mut grown = 0;
+        if let Some(pin) = image.pin.take() {
+            let entry = Entry::decode(&mut &image.entry[..]).expect("an image holds an entry");
+            self.pinned.entry(entry.key.into()).or_insert_with(|| {
+                grown = pin.len() + entry.key.len();
+                (order, entry.meta, pin)
+            });
+        } else {
+            let capacity = self.bytes.capacity();
+            self.bytes.extend(order.0.to_le_bytes());
+            self.bytes.extend_from_slice(&image.entry);
+            grown = self.bytes.capacity() - capacity;
+        }
+        image.clear();
+        self.size += grown as u64;
+        grown as u64
+    }
+
+    /// Each record, with the order of the change that followed it.
+    pub fn iter(&self) -> impl Iterator<Item = (Order, Entry<'_>)> {
+        let mut rest = &self.bytes[..];
+        let copied = std::iter::from_fn(move || {
+            let order = u64::from_le_bytes(rest.split_off(..8)?.try_into().ok()?);
+            Some((Order(order), Entry::decode(&mut rest).expect("a record holds an entry")))
+        });
+        let pinned = self.pinned.iter();
+        copied.chain(
+            pinned.map(|(key, (order, meta, pin))| (*order, Entry::new(key, pin.bytes(), *meta))),
+        )
+    }
+}

@@ -1,0 +1,67 @@
+//! In a shard, saves the state of a key before it is changed, so that its commit can be rolled back.
+//!
+//! The image waits in the thread until the change is published, because only then is its commit known.
+
+use super::keyspace::Keyspace;
+use super::locked::LockedKey;
+use crate::store::commit::{BeforeImage, IN_RUNS};
+use nibble_layout::entry::Entry;
+use std::cell::RefCell;
+use std::sync::atomic::Ordering::Relaxed;
+
+thread_local! {
+    static IMAGE: RefCell<BeforeImage> = RefCell::default();
+}
+
+/// Lends this thread's image.
+pub(crate) fn with_before_image<T>(act: impl FnOnce(&mut BeforeImage) -> T) -> T {
+    IMAGE.with_borrow_mut(act)
+}
+
+impl Keyspace {
+    /// Whether each change needs an undo record.
+    #[inline(always)]
+    pub fn keeps_undo(&self) -> bool {
+        self.keeps_undo.load(Relaxed)
+    }
+
+    /// Starts or stops the undo records of a shard. No other thread may be changing a key.
+    pub fn set_keeps_undo(&self, keeps_undo: bool) {
+        self.keeps_undo.store(keeps_undo, Relaxed);
+    }
+}
+
+impl LockedKey<'_, '_> {
+    /// Saves the key's state in this thread's image, if the store keeps undo records.
+    #[inline(always)]
+    pub fn prepare_change(&self) {
+        if self.keyspace.keeps_undo() {
+            self.save_image();
+        }
+    }
+
+    /// Releases the image of a change that was not made, which may pin a value.
+    #[inline(always)]
+    pub fn end_change(&self) {
+        if self.keyspace.keeps_undo() {
+            with_before_image(BeforeImage::clear);
+        }
+    }
+
+    #[inline(never)]
+    fn save_image(&self) {
+        with_before_image(|image| {
+            image.clear();
+            let entry = match self.live() {
+                Some(live) => {
+                    image.pin = live.pin_extent();
+                    let value = if image.pin.is_some() { &[] } else { live.value() };
+                    Entry::new(self.key, value, live.meta())
+                }
+                None if self.is_unknown() => Entry::new(self.key, &[], IN_RUNS),
+                None => Entry::gone(self.key),
+            };
+            entry.encode(&mut image.entry);
+        });
+    }
+}

@@ -1,0 +1,97 @@
+//! Rolls a shard back. The work goes with the writes that are undone, not with the size of the store.
+
+use super::handle::ShardStore;
+use crate::disk::{RunLookup, SortKey};
+use crate::store::commit::{Ending, IN_RUNS, UndoCommit};
+use crate::store::feed::KeyWriter;
+use nibble_layout::entry::Entry;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::feed::{BLOCK, MAX_INLINE};
+use nibble_layout::index::Order;
+use nibble_layout::record::Expiry;
+use std::collections::HashMap;
+
+/// The state of each key before its first change in `commits`.
+fn first_states(commits: &[UndoCommit]) -> Vec<Entry<'_>> {
+    let mut first = HashMap::<&[u8], (usize, Order, Entry<'_>)>::new();
+    for (nth, commit) in commits.iter().enumerate() {
+        for (order, entry) in commit.records.iter().flat_map(|records| records.iter()) {
+            let known = first.entry(entry.key).or_insert((nth, order, entry));
+            if known.0 == nth && known.1.follows(order) {
+                *known = (nth, order, entry);
+            }
+        }
+    }
+    first.into_values().map(|(.., entry)| entry).collect()
+}
+
+impl ShardStore {
+    /// Undoes every commit above `to`, and seals that as the commit `number`. Returns how many keys it has
+    /// restored. No other thread may change a key meanwhile. After an error, the store must not be served.
+    pub fn roll_back(&self, to: u64, number: u64) -> Result<usize> {
+        let restored = self.undo_above(to, number)?;
+        self.commits().lock_shard().seal(&*self.keyspace, number + 1, Ending::Always);
+        Ok(restored)
+    }
+
+    /// Like [`ShardStore::roll_back`], but leaves the commit open.
+    pub(super) fn undo_above(&self, to: u64, number: u64) -> Result<usize> {
+        let mut shard = self.commits().lock_shard();
+        if to < shard.log().undo_floor || shard.log().open.is_partial {
+            let message = format!(
+                "this node's copy of its shard cannot go back to commit {to}; has etcd or the data directory been restored from a backup?"
+            );
+            return Err(Error::new(ErrorKind::Damaged, message));
+        }
+        shard.seal(&*self.keyspace, number, Ending::Nothing);
+        shard.log().open.rollback_to = Some(to);
+        let undone = shard.log().take_undo_above(to);
+        // The memory of the undo records is what the restored keys need.
+        shard.release(&undone);
+        drop(shard);
+
+        let states = first_states(&undone);
+        // The throttle may be waiting for a flush, which waits for the cut, and so for this rollback.
+        self.commits().throttle.set_bypassed(true);
+        self.keyspace.set_keeps_undo(false);
+        let restored = self.restore(&states);
+        self.keyspace.set_keeps_undo(true);
+        self.commits().throttle.set_bypassed(false);
+        restored.map(|()| states.len())
+    }
+
+    fn restore(&self, states: &[Entry<'_>]) -> Result<()> {
+        let (mut writer, mut block) = (KeyWriter::new(&self.feed), Vec::new());
+        let mut write = |entry: Entry<'_>| {
+            if entry.len > MAX_INLINE {
+                return writer.write_large(entry, None).map(drop);
+            }
+            entry.encode(&mut block);
+            if block.len() >= BLOCK {
+                writer.write_block(&block, false)?;
+                block.clear();
+            }
+            Ok(())
+        };
+        // Deletes come first, since they make room.
+        let (absent, others): (Vec<_>, Vec<_>) = states
+            .iter()
+            .partition(|entry| entry.meta.expiry == Expiry::GONE && entry.meta != IN_RUNS);
+        for &entry in absent.into_iter().chain(others) {
+            if entry.meta != IN_RUNS {
+                write(entry)?;
+                continue;
+            }
+            let version = self.tier.directory.version();
+            let sort_key = SortKey::of(self.keyspace.logs.mapped().hash(entry.key));
+            match RunLookup::new(&version, sort_key).finish(entry.key)? {
+                Some(mut found) => {
+                    let meta = found.entry().meta;
+                    write(Entry::new(entry.key, &found.value()?, meta))?
+                }
+                None => write(Entry::gone(entry.key))?,
+            }
+        }
+        writer.write_block(&block, false)
+    }
+}
