@@ -19,6 +19,8 @@ pub mod cli;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use serve::fuzzing;
+#[cfg(feature = "daemon")]
+mod cluster;
 #[cfg(test)]
 mod crash_tests;
 mod disk;

@@ -67,6 +67,11 @@ impl Password {
         Ok(password)
     }
 
+    /// The password in a file, for a server that must be sent the text itself.
+    pub fn read_text(path: &Path) -> Result<String> {
+        Ok(String::from_utf8_lossy(&Self::read(path)?.0.load()).into())
+    }
+
     /// Parses a password file, which has one line. The white space around the line is ignored.
     pub fn parse(text: &[u8]) -> Result<Self, &'static str> {
         match text.trim_ascii() {

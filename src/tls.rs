@@ -3,6 +3,8 @@
 
 mod pem;
 
+pub(crate) use pem::read as read_pem;
+
 use arc_swap::ArcSwap;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use rustls::client::Resumption;

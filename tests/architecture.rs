@@ -9,7 +9,7 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, UseTree, Visibility};
 
 /// The modules of the top crate, lowest first. Each may import only those before it.
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 12] = [
     "meter",
     "files",
     "pool",
@@ -19,11 +19,12 @@ const LAYERS: [&str; 11] = [
     "password",
     "peer",
     "replication",
+    "cluster",
     "serve",
     "cli",
 ];
 /// The folders of the store, lowest first.
-const STORE_LAYERS: [&str; 19] = [
+const STORE_LAYERS: [&str; 20] = [
     "config",
     "memory",
     "log",
@@ -38,6 +39,7 @@ const STORE_LAYERS: [&str; 19] = [
     "txn",
     "exec",
     "feed",
+    "shard",
     "compaction",
     "flush",
     "recovery",

@@ -1,6 +1,6 @@
 //! Declares the subcommands and their flags. The doc comments here are the help text.
 
-use super::{bench, check, units};
+use super::{bench, check, cluster, units};
 use crate::peer::PeerAddress;
 use crate::serve::{Address, Endpoint};
 use crate::tls::TlsFiles;
@@ -77,7 +77,8 @@ pub(super) enum Command {
     Count,
     /// Wait until all writes so far are durable, and print the last durable commit
     Sync,
-    /// Copy the data directory of the running daemon, as of now, into a folder that `serve` opens
+    /// Copy the data directory of the running daemon, as of now, into a folder that `serve` opens. In a
+    /// cluster, copy the keys of all shards at one cut
     Backup {
         /// It must be empty, or missing
         #[arg(value_name = "DIR")]
@@ -111,6 +112,8 @@ pub(super) enum Command {
     },
     /// Compare a replica's keys with its primary's, at one commit. Exit with 1 if they differ
     Verify,
+    /// Form, inspect and change a cluster, through any of its nodes
+    Cluster(cluster::Arguments),
     /// Show the store's counters
     Stats {
         /// Print one JSON object
@@ -247,7 +250,7 @@ pub(super) struct Serve {
     #[arg(long, value_name = "ADDR", value_hint = ValueHint::Other, value_parser = units::endpoint)]
     pub memcached: Vec<Endpoint>,
 
-    /// Accept replicas, at HOST:PORT, tls://HOST:PORT or the path of a socket. Beyond loopback it needs
+    /// Accept replicas or other nodes, at HOST:PORT, tls://HOST:PORT or the path of a socket. Beyond loopback it needs
     /// --password-file, or TLS with --tls-ca. Repeat it for more
     #[arg(long, value_name = "ADDR", value_hint = ValueHint::Other, value_parser = units::endpoint)]
     pub listen: Vec<Endpoint>,
@@ -260,6 +263,8 @@ pub(super) struct Serve {
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     pub max_lag: Option<Duration>,
 
+    #[command(flatten)]
+    pub node: cluster::NodeFlags,
     /// The most memory for recent commits, from which replicas and subscribers resume [default: 1/16 of
     /// --memory, and 1GiB at most]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]

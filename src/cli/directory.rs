@@ -4,7 +4,7 @@ use super::output::output;
 use super::progress;
 use crate::disk::{self, DataFolder, Inspection, RealFolder, Salvaged};
 use crate::files::Kind;
-use crate::{Commit, Error, ErrorKind, Options, Pipeline, Result, Store};
+use crate::{Commit, Error, ErrorKind, HashKind, Options, Pipeline, Reply, Result, Store};
 use indicatif::{HumanBytes, ProgressBar};
 use nibble_client::Client;
 use nibble_layout::record::Expiry;
@@ -47,14 +47,13 @@ fn showing(bar: &ProgressBar) -> impl Fn(u64, u64) {
     }
 }
 
-fn incomplete(target: &Path) -> impl Fn(Error) -> Error {
+pub(super) fn incomplete(target: &Path) -> impl Fn(Error) -> Error {
     move |error| {
         Error::new(error.kind(), format!("{error}. What is in {target:?} is incomplete: remove it"))
     }
 }
 
 pub(super) fn back_up(client: &Client, target: &Path) -> Result<()> {
-    check_empty("back up", target)?;
     allow_many_files();
     match client.sync() {
         // Back up anyway: a copy of the durable data matters most when the disk is failing.
@@ -84,10 +83,14 @@ pub(super) fn restore(folder: &Path, commit: Commit) -> Result<()> {
     output(|out| writeln!(out, "{folder:?} is at commit {commit}"))
 }
 
-pub(super) fn check(folder: &Path, lists_commits: bool, salvage: Option<&Path>) -> Result<()> {
+/// Verifies a directory that is not in use.
+pub(super) fn inspect(folder: &Path) -> Result<Inspection> {
     let bar = progress::bar("verifying", 1);
-    let found = Inspection::of(open(folder)?, &showing(&bar))?;
-    drop(bar);
+    Inspection::of(open(folder)?, &showing(&bar))
+}
+
+pub(super) fn check(folder: &Path, lists_commits: bool, salvage: Option<&Path>) -> Result<()> {
+    let found = inspect(folder)?;
     output(|out| {
         let (files, bytes) = found.files();
         writeln!(
@@ -129,36 +132,65 @@ pub(super) fn check(folder: &Path, lists_commits: bool, salvage: Option<&Path>) 
     }
 }
 
-/// Copies the sound keys into a new data directory. Returns their number.
-fn copy(found: &Inspection, target: &Path) -> Result<u64> {
+/// Opens a new data directory, to copy keys into.
+pub(super) fn create_store(target: &Path, hash: HashKind) -> Result<Store> {
+    allow_many_files();
     // Room for the largest value. It is taken only as needed.
     let memory = Options::new().budget().max(3 << 29);
-    let store = Store::open(Options::new().memory(memory).hash(found.hash()).data_dir(target))?;
-    let (mut pipeline, mut gathered, bar) = (Pipeline::new(), 0, progress::bytes("salvaging"));
-    let flush = |pipeline: &mut Pipeline| {
-        let ran = store.run(pipeline)?.into_iter().try_for_each(|reply| reply.map(drop));
-        pipeline.reset();
-        ran
-    };
+    Store::open(Options::new().memory(memory).hash(hash).data_dir(target))
+}
+
+/// Copies the sound keys into a new data directory. Returns their number.
+fn copy(found: &Inspection, target: &Path) -> Result<u64> {
+    let store = create_store(target, found.hash())?;
+    replay(found, Batches::new("salvaging", |pipeline| store.run(pipeline)))?;
+    store.sync().and_then(|_| store.count())
+}
+
+/// Runs writes in batches, and shows their progress.
+pub(super) struct Batches<F> {
+    pipeline: Pipeline,
+    bytes: usize,
+    bar: ProgressBar,
+    run: F,
+}
+
+impl<F: Fn(&Pipeline) -> Result<Vec<Result<Reply>>>> Batches<F> {
+    pub fn new(what: &'static str, run: F) -> Self {
+        Self { pipeline: Pipeline::new(), bytes: 0, bar: progress::bytes(what), run }
+    }
+
+    pub fn push(&mut self, request: Request<'_>) -> Result<()> {
+        self.pipeline.push(request);
+        self.bytes += request.body_len();
+        if self.bytes < 256 << 10 && self.pipeline.len() < 4096 { Ok(()) } else { self.flush() }
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.bar.inc(std::mem::take(&mut self.bytes) as u64);
+        let replies = (self.run)(&self.pipeline);
+        self.pipeline.reset();
+        replies?.into_iter().try_for_each(|reply| reply.map(drop))
+    }
+}
+
+/// Writes the sound keys of a directory, with their changes in order.
+pub(super) fn replay(
+    found: &Inspection,
+    mut batches: Batches<impl Fn(&Pipeline) -> Result<Vec<Result<Reply>>>>,
+) -> Result<()> {
     found.salvage(|step| {
-        match step {
-            Salvaged::Clear => _ = pipeline.push(Request::new(Code::Clear, &[])),
+        Ok(match step {
+            Salvaged::Clear => batches.push(Request::new(Code::Clear, &[])),
             Salvaged::Entry(entries) if !entries.entry().is_live(Expiry::now()) => {
-                _ = pipeline.delete(entries.entry().key)
+                batches.push(Request::new(Code::Delete, entries.entry().key))
             }
             Salvaged::Entry(entries) => {
                 let (key, meta) = (entries.entry().key.to_vec(), entries.entry().meta);
-                let value = entries.value()?;
-                pipeline.push(Request::with_value(Code::Put, &key, &value).with_meta(meta));
-                gathered += key.len() + value.len();
+                batches
+                    .push(Request::with_value(Code::Put, &key, &entries.value()?).with_meta(meta))
             }
-        }
-        if gathered < 256 << 10 && pipeline.len() < 4096 {
-            return Ok(Ok(()));
-        }
-        bar.inc(std::mem::take(&mut gathered) as u64);
-        Ok(flush(&mut pipeline))
+        })
     })?;
-    flush(&mut pipeline)?;
-    store.sync().and_then(|_| store.count())
+    batches.flush()
 }

@@ -10,6 +10,7 @@
 mod arguments;
 mod bench;
 mod check;
+mod cluster;
 mod config;
 mod directory;
 mod dump;
@@ -90,13 +91,21 @@ fn run(Arguments { socket, timeout, command }: Arguments, sources: Sources) -> R
         Command::Sync => {
             connect()?.sync().and_then(|commit| output(|out| writeln!(out, "{commit}")))?
         }
-        Command::Backup { folder } => directory::back_up(&connect()?, &folder)?,
+        Command::Backup { folder } => {
+            let client = connect()?;
+            directory::check_empty("back up", &folder)?;
+            match client.stats()?.get("cluster_formed") {
+                Some(_) => cluster::back_up(&client, &folder)?,
+                None => directory::back_up(&client, &folder)?,
+            }
+        }
         Command::Restore { folder, commit } => directory::restore(&folder, commit.into())?,
         Command::Promote { force } => replica::promote(&connect()?, force, timeout)?,
         Command::Follow { address, discard, copy } => {
             replica::follow(&connect()?, address, (discard, copy), timeout)?
         }
         Command::Verify => return verify::run(&connect()?, timeout),
+        Command::Cluster(arguments) => cluster::run(&connect()?, arguments, timeout)?,
         Command::Stats { json } => stats::show(&connect()?.stats()?, json)?,
         Command::Top { interval } => {
             top::run(connect()?, &path.to_string_lossy().escape_debug().to_string(), interval)?
@@ -146,6 +155,7 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
         listen: given.listen,
         follow: given.follow,
         max_lag: given.max_lag,
+        cluster: given.node.settings(given.commit_interval)?,
         password: Password::find(given.reloadable.password_file.as_deref())?,
         no_password: given.no_password,
         tls: Tls::load(&given.reloadable.tls_files())?,
@@ -169,5 +179,6 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
         },
     };
     settings.check_replication()?;
+    settings.check_cluster()?;
     Ok(settings)
 }

@@ -129,6 +129,22 @@ impl Link {
             .is_some_and(|tls| !tls.is_handshaking() && tls.peer_certificates().is_some())
     }
 
+    /// Makes the link fail once sent bytes have had no acknowledgement for `time`. Otherwise TCP would
+    /// retry ever more seldom, and be slow to notice that a broken network works again.
+    pub fn limit_unacknowledged(&self, time: Duration) {
+        let _ = self.socket().set_tcp_user_timeout(Some(time));
+    }
+
+    /// Whether the other side has closed a link on which nothing is expected.
+    pub fn is_closed(&self) -> bool {
+        let (mut byte, flags) =
+            ([std::mem::MaybeUninit::uninit()], libc::MSG_PEEK | libc::MSG_DONTWAIT);
+        match self.socket().recv_with_flags(&mut byte, flags) {
+            Ok(len) => len == 0,
+            Err(cause) => cause.kind() != io::ErrorKind::WouldBlock,
+        }
+    }
+
     /// Lifts the limits of the handshake.
     pub(super) fn end_handshake(&mut self) {
         self.wire.get_mut().handshake = None;

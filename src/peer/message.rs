@@ -4,6 +4,7 @@
 use nibble_layout::error::{Error, Result};
 use nibble_layout::feed::{Lineage, Message, Position, put_frame};
 use nibble_layout::wire::{Reader, put_counted};
+use std::time::Duration;
 
 const HELLO: u8 = 32;
 const CHALLENGE: u8 = 33;
@@ -19,6 +20,7 @@ const PROMOTE: u8 = 42;
 const FOLLOW: u8 = 43;
 const RELAY: u8 = 44;
 const DONE: u8 = 45;
+const CLUSTER: u8 = 46;
 
 /// What a daemon says of itself to a replica that has proved who it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,12 +60,59 @@ pub(crate) struct ForwardHeader {
     /// Whether the client's last native request has failed, so that a chained one is skipped.
     pub follows_failure: bool,
     pub len: u64,
+    /// In a cluster, the sender's open commit.
+    pub stamp: u64,
+    pub purpose: Purpose,
+}
+
+/// What forwarded requests are about, in a cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A client's keys.
+    Keys,
+    /// All keys of the receiver's shard, while the slots and primaries have this epoch.
+    Shard(u64),
+    /// Keys of the move with this id.
+    Import(u64),
+    /// The move with this id has no more keys.
+    ImportEnd(u64),
+}
+
+/// Why a node of a cluster does not run a request now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Blocked {
+    /// What the client is told if the request cannot run in time.
+    pub error: Error,
+    /// For how long the request is worth trying again.
+    pub patience: Duration,
+}
+
+/// What a node of a cluster has done with forwarded requests.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ShardOutcome {
+    /// How many bytes of the requests have run. The others have not.
+    pub done: u64,
+    /// The node's open commit afterwards, if any request has run.
+    pub stamp: u64,
+    /// The commit of the last write, or 0.
+    pub commit: u64,
+    /// Why the next request has not run, unless the replies were only getting long.
+    pub blocked: Option<Blocked>,
 }
 
 impl ForwardHeader {
     /// The header of requests that need no session. The queue fills in the length.
     pub fn new(dialect: Dialect) -> Self {
-        Self { dialect, session: 0, resumes: false, keeps: false, follows_failure: false, len: 0 }
+        Self {
+            dialect,
+            session: 0,
+            resumes: false,
+            keeps: false,
+            follows_failure: false,
+            len: 0,
+            stamp: 0,
+            purpose: Purpose::Keys,
+        }
     }
 }
 
@@ -73,6 +122,8 @@ pub(crate) enum Outcome {
     /// They have run. The fields are those of native requests: whether the last one has failed, and the
     /// commit of the last write, or 0.
     Ran { has_failed: bool, commit: u64 },
+    /// A node of a cluster has run some or all of them.
+    Shard(ShardOutcome),
     /// None has run, for this reason.
     Refused(Error),
     /// None has run, because their session is gone.
@@ -123,6 +174,8 @@ pub(crate) enum PeerMessage<'a> {
     Relay,
     /// A command has succeeded.
     Done(&'a str),
+    /// A message between the nodes of a cluster, or from `nibble cluster`.
+    Cluster(&'a [u8]),
 }
 
 /// Any message that a link can carry, except an error.
@@ -194,6 +247,16 @@ impl<'a> PeerMessage<'a> {
                 out.push(header.dialect as u8);
                 out.extend([header.resumes, header.keeps, header.follows_failure].map(u8::from));
                 out.extend([header.session, header.len].map(u64::to_le_bytes).as_flattened());
+                if header.stamp != 0 {
+                    let (purpose, id) = match header.purpose {
+                        Purpose::Keys => (0, 0),
+                        Purpose::Shard(epoch) => (1, epoch),
+                        Purpose::Import(id) => (2, id),
+                        Purpose::ImportEnd(id) => (3, id),
+                    };
+                    out.extend([header.stamp, id].map(u64::to_le_bytes).as_flattened());
+                    out.push(purpose);
+                }
             }),
             Self::Data(bytes) => put_frame(out, DATA, |out| out.extend_from_slice(bytes)),
             Self::BatchEnd => put_frame(out, BATCH_END, |_| {}),
@@ -208,12 +271,21 @@ impl<'a> PeerMessage<'a> {
                 }
                 Outcome::SessionLost => out.push(2),
                 Outcome::Unknown => out.push(3),
+                Outcome::Shard(ShardOutcome { done, stamp, commit, blocked }) => {
+                    out.extend([4, blocked.is_some().into()]);
+                    out.extend([*done, *stamp, *commit].map(u64::to_le_bytes).as_flattened());
+                    if let Some(Blocked { error, patience }) = blocked {
+                        out.extend((patience.as_millis() as u32).to_le_bytes());
+                        Message::encode_error(error, out);
+                    }
+                }
             }),
             Self::Promote { force } => put_frame(out, PROMOTE, |out| out.push((*force).into())),
             Self::Follow { address, discard, copy } => put_frame(out, FOLLOW, |out| {
                 out.extend([*discard, *copy].map(u8::from));
                 put_counted(out, address.as_bytes());
             }),
+            Self::Cluster(bytes) => put_frame(out, CLUSTER, |out| out.extend_from_slice(bytes)),
             Self::Relay => put_frame(out, RELAY, |_| {}),
             Self::Done(text) => put_frame(out, DONE, |out| put_counted(out, text.as_bytes())),
         }
@@ -249,6 +321,19 @@ impl<'a> PeerMessage<'a> {
                 let dialect = *all.get(usize::from(reader.u8()?))?;
                 let [resumes, keeps, follows_failure] = read_flags(reader)?;
                 let (session, len) = (reader.u64()?, reader.u64()?);
+                let (stamp, purpose) = match reader.0 {
+                    [] => (0, Purpose::Keys),
+                    _ => {
+                        let (stamp, id) = (reader.u64()?, reader.u64()?);
+                        let all = [
+                            Purpose::Keys,
+                            Purpose::Shard(id),
+                            Purpose::Import(id),
+                            Purpose::ImportEnd(id),
+                        ];
+                        (stamp, *all.get(usize::from(reader.u8()?))?)
+                    }
+                };
                 Self::Forward(ForwardHeader {
                     dialect,
                     session,
@@ -256,6 +341,8 @@ impl<'a> PeerMessage<'a> {
                     keeps,
                     follows_failure,
                     len,
+                    stamp,
+                    purpose,
                 })
             }
             DATA => Self::Data(reader.0),
@@ -264,6 +351,16 @@ impl<'a> PeerMessage<'a> {
                 0 => Outcome::Ran { has_failed: reader.u8()? != 0, commit: reader.u64()? },
                 1 => Outcome::Refused(Message::decode_error(reader)?),
                 2 => Outcome::SessionLost,
+                4 => {
+                    let [is_blocked] = read_flags(reader)?;
+                    let (done, stamp, commit) = (reader.u64()?, reader.u64()?, reader.u64()?);
+                    let mut blocked = None;
+                    if is_blocked {
+                        let patience = Duration::from_millis(reader.u32()?.into());
+                        blocked = Some(Blocked { error: Message::decode_error(reader)?, patience });
+                    }
+                    Outcome::Shard(ShardOutcome { done, stamp, commit, blocked })
+                }
                 _ => Outcome::Unknown,
             }),
             PROMOTE => Self::Promote { force: reader.u8()? != 0 },
@@ -273,6 +370,7 @@ impl<'a> PeerMessage<'a> {
                 address: str::from_utf8(reader.counted()?).ok()?,
             },
             RELAY => Self::Relay,
+            CLUSTER => Self::Cluster(reader.0),
             DONE => Self::Done(str::from_utf8(reader.counted()?).ok()?),
             _ => return None,
         })

@@ -12,4 +12,6 @@ mod message;
 pub(crate) use address::PeerAddress;
 pub(crate) use handshake::{Credentials, HANDSHAKE_TIMEOUT};
 pub(crate) use link::{Link, LinkHandle};
-pub(crate) use message::{Dialect, ForwardHeader, Outcome, PeerMessage, Received, Welcome};
+pub(crate) use message::{
+    Blocked, Dialect, ForwardHeader, Outcome, PeerMessage, Purpose, Received, ShardOutcome, Welcome,
+};

@@ -4,7 +4,7 @@
 use super::queue::{Forwarded, Job};
 use super::upstream::{SILENCE, Upstream};
 use crate::peer::{Link, Outcome, PeerMessage, Received};
-use crate::store::{Charge, OpContext, Term};
+use crate::store::{Charge, Engine, OpContext, Term};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::feed::Position;
 use std::sync::atomic::Ordering::Relaxed;
@@ -44,7 +44,7 @@ pub(super) fn run(upstream: &Upstream, lane: usize) {
             }
         };
         upstream.counters.forwarded.fetch_add(batch.len() as u64, Relaxed);
-        let exchanged = exchange(upstream, &mut link, &batch);
+        let exchanged = exchange(&upstream.engine, &mut link, &batch);
         match exchanged.and_then(|(results, position)| {
             await_applied(upstream, connection, position).map(|()| results)
         }) {
@@ -69,8 +69,8 @@ pub(super) fn run(upstream: &Upstream, lane: usize) {
 }
 
 /// Sends a batch. Returns its results, and a position that covers its writes.
-fn exchange(
-    upstream: &Upstream,
+pub(crate) fn exchange(
+    engine: &Engine,
     link: &mut Link,
     batch: &[Job],
 ) -> Result<(Vec<Forwarded>, Position)> {
@@ -88,7 +88,7 @@ fn exchange(
             Received::Peer(PeerMessage::Data(piece)) => {
                 while has_room && piece.len() > paid_for {
                     let charge = |context: &mut OpContext| {
-                        upstream.engine.charge(CHARGE_STEP, Term::Request, context)
+                        engine.charge(CHARGE_STEP, Term::Request, context)
                     };
                     has_room = OpContext::default()
                         .block_on(charge)

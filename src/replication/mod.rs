@@ -29,7 +29,8 @@ mod server;
 mod status;
 mod upstream;
 
-pub(crate) use queue::{Forwarded, RemoteSession, Ticket};
+pub(crate) use forwarder::exchange;
+pub(crate) use queue::{Destination, Forwarded, Job, LANES, Queue, RemoteSession, Ticket};
 pub(crate) use requests::Runner;
-pub(crate) use server::{LocalAccess, Replication};
+pub(crate) use server::{ClusterLinks, LocalAccess, Replication};
 pub(crate) use upstream::{Phase, Upstream};

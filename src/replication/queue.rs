@@ -7,7 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::task::Waker;
 
 /// How many links forward requests. A lane has one batch under way at a time.
-pub(super) const LANES: usize = 4;
+pub(crate) const LANES: usize = 4;
 /// A batch has this many bytes at most, unless it is a single request.
 pub(super) const MAX_BATCH_BYTES: usize = 128 << 10;
 /// A batch has this many requests at most.
@@ -38,14 +38,14 @@ impl Ticket {
         slot.0.take()
     }
 
-    pub(super) fn complete(&self, result: Forwarded) {
+    pub fn complete(&self, result: Forwarded) {
         let mut slot = self.slot();
         slot.0 = Some(result);
         slot.1.wake_by_ref();
     }
 }
 
-pub(super) struct Job {
+pub(crate) struct Job {
     pub header: ForwardHeader,
     pub body: Vec<u8>,
     pub ticket: Ticket,
@@ -75,7 +75,7 @@ struct Waiting {
 }
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(crate) struct Queue {
     waiting: Mutex<Waiting>,
     has_work: [Condvar; LANES],
 }
@@ -143,6 +143,14 @@ impl Queue {
     }
 }
 
+/// Where forwarded requests go: a replica's primary, or another node of a cluster.
+pub(crate) trait Destination {
+    /// Queues requests. `charge` pays for a large `body`.
+    fn forward(&self, header: ForwardHeader, body: Vec<u8>, charge: Option<Charge>) -> Ticket;
+
+    fn new_session(&self) -> RemoteSession;
+}
+
 /// A client's state on the primary. Dropping it ends that state.
 pub(crate) struct RemoteSession {
     queue: Arc<Queue>,
@@ -152,7 +160,7 @@ pub(crate) struct RemoteSession {
 }
 
 impl RemoteSession {
-    pub(super) fn new(queue: Arc<Queue>) -> Self {
+    pub fn new(queue: Arc<Queue>) -> Self {
         Self { queue, closing: None, id: random().max(1) }
     }
 

@@ -3,7 +3,7 @@
 
 use super::pinger;
 use super::plan::MAX_DEPTH;
-use super::queue::{MAX_BATCH_BYTES, MAX_BATCH_REQUESTS, RemoteSession, Ticket};
+use super::queue::{Destination, MAX_BATCH_BYTES, MAX_BATCH_REQUESTS, RemoteSession, Ticket};
 use super::upstream::{SILENCE, Upstream};
 use crate::peer::{ForwardHeader, Link, Outcome, PeerMessage, Received};
 use crate::store::{Charge, Engine, Halt, OpContext, Term};
@@ -113,7 +113,13 @@ impl<'a> Requests<'a> {
                 }
             }
         }
-        link.send(&PeerMessage::Pong(self.engine.feed().barrier(true).head))
+        // No node of a cluster waits for this position.
+        let is_shard = self.engine.mapped().is_shard();
+        link.send(&PeerMessage::Pong(if is_shard {
+            Position::default()
+        } else {
+            self.engine.feed().barrier(true).head
+        }))
     }
 
     /// The whole batch is read before any reply is written, so the two sides never both wait to write.

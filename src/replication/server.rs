@@ -39,6 +39,14 @@ pub(crate) enum LocalAccess {
     Control,
 }
 
+/// Serves the links of a node of a cluster, in place of replication.
+pub(crate) trait ClusterLinks: Send + Sync {
+    /// Serves another node. It returns without an error only if forwarded requests will follow.
+    fn serve_peer(&self, link: &mut Link) -> Result<()>;
+
+    fn serve_local(&self, link: &mut Link, access: LocalAccess) -> Result<()>;
+}
+
 pub(crate) struct Replication {
     pub(super) engine: Arc<Engine>,
     pub(super) registry: Arc<Registry>,
@@ -47,6 +55,7 @@ pub(crate) struct Replication {
     instance: u64,
     /// Present if the daemon has started as a replica.
     upstream: Option<Arc<Upstream>>,
+    cluster: Option<Arc<dyn ClusterLinks>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     /// Held while an operator's command runs.
     controlling: Mutex<()>,
@@ -78,6 +87,7 @@ impl Replication {
         credentials: Credentials,
         primary: Option<PeerAddress>,
         max_lag: Option<Duration>,
+        cluster: Option<Arc<dyn ClusterLinks>>,
     ) -> Arc<Self> {
         let instance = random();
         if let Some(max_lag) = max_lag {
@@ -94,6 +104,7 @@ impl Replication {
             credentials,
             instance,
             upstream,
+            cluster,
             threads,
             controlling,
             is_draining,
@@ -214,8 +225,18 @@ impl Replication {
         link.set_timeouts(None, Some(UNREAD_TIMEOUT))?;
         let (mut requests, mut lane_charge) =
             (Requests::new(&self.engine, self.upstream.as_deref(), runner), None);
+        if let Some(cluster) = &self.cluster {
+            cluster.serve_peer(link).inspect_err(|error| {
+                Message::Error(error.clone()).encode(&mut link.out);
+                let _ = link.flush();
+            })?;
+        }
         loop {
             match link.receive()? {
+                Received::Feed(_) if self.cluster.is_some() => return Err(out_of_place()),
+                Received::Peer(PeerMessage::Cluster(_)) => {
+                    return Err(Error::protocol("this daemon is in no cluster"));
+                }
                 Received::Feed(Message::Subscribe(subscribe)) => {
                     let wanted = wanted(subscribe);
                     self.registry.set_use(id, Use::Stream);
@@ -280,6 +301,9 @@ impl Replication {
     fn serve_local(&self, id: u64, link: &mut Link, access: LocalAccess) -> Result<()> {
         link.set_timeouts(Some(HANDSHAKE_TIMEOUT), Some(HANDSHAKE_TIMEOUT))?;
 
+        if let Some(cluster) = &self.cluster {
+            return cluster.serve_local(link, access);
+        }
         let control = |command: &dyn Fn(&Upstream) -> Result<String>| {
             if access != LocalAccess::Control {
                 return Err(Error::new(
@@ -297,6 +321,12 @@ impl Replication {
                 return sender::send(&self.engine, link, wanted, None, &self.is_draining);
             }
             Received::Peer(PeerMessage::Relay) => return self.relay(link),
+            Received::Peer(PeerMessage::Cluster(_)) => {
+                return Err(Error::new(
+                    ErrorKind::Unsupported,
+                    "this daemon is in no cluster; a node is started with --cluster",
+                ));
+            }
             Received::Peer(PeerMessage::Promote { force }) => {
                 control(&|upstream| upstream.promote(force))?
             }

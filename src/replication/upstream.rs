@@ -3,7 +3,7 @@
 //! A connection lasts as long as its stream. The other links belong to it, are made to the same run of
 //! the primary, and end with it.
 
-use super::queue::{Queue, RemoteSession, Ticket};
+use super::queue::{Destination, Queue, RemoteSession, Ticket};
 use crate::peer::{Credentials, ForwardHeader, Link, LinkHandle, Outcome, PeerAddress, Welcome};
 use crate::store::{Charge, Engine};
 use nibble_layout::error::{Error, ErrorKind, Result};
@@ -219,9 +219,20 @@ impl Upstream {
         state.refusal().map_or(Ok(state.connection), Err)
     }
 
-    /// Has the primary run the requests in `body`. `charge` pays for a large body. The result arrives
+    /// Makes the replica's threads end.
+    pub(super) fn stop(&self) {
+        let mut state = self.state();
+        state.is_stopping = true;
+        state.disconnect(Phase::Connecting(None));
+        self.changed.notify_all();
+        self.queue.close();
+    }
+}
+
+impl Destination for Upstream {
+    /// Has the primary run the requests in `body`. The result arrives
     /// once this replica has applied all that they have written.
-    pub fn forward(&self, header: ForwardHeader, body: Vec<u8>, charge: Option<Charge>) -> Ticket {
+    fn forward(&self, header: ForwardHeader, body: Vec<u8>, charge: Option<Charge>) -> Ticket {
         let (ticket, refused) = self.queue.push(header, body, charge);
         if let Some(job) = refused {
             let message = "this replica is being promoted or stopped; try again";
@@ -230,17 +241,7 @@ impl Upstream {
         ticket
     }
 
-    /// Begins a client's state on the primary.
-    pub fn new_session(&self) -> RemoteSession {
+    fn new_session(&self) -> RemoteSession {
         RemoteSession::new(self.queue.clone())
-    }
-
-    /// Makes the replica's threads end.
-    pub(super) fn stop(&self) {
-        let mut state = self.state();
-        state.is_stopping = true;
-        state.disconnect(Phase::Connecting(None));
-        self.changed.notify_all();
-        self.queue.close();
     }
 }

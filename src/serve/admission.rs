@@ -7,7 +7,7 @@ use super::access::ReadOnlyUsers;
 use super::daemon::Daemon;
 use super::forwarded::ForwardedRunner;
 use super::net::{AdmittedSocket, CONNECTION_BYTES, Protocol, ServerState, TLS_BYTES, TlsStream};
-use super::ring::{ChannelMemory, RingConnection};
+use super::ring::{ChannelMemory, ClusterClient, RingConnection};
 use super::settings::Settings;
 use super::system;
 use crate::store::{Charge, OpContext, Term, random};
@@ -121,6 +121,8 @@ impl Admission {
                 return;
             }
         };
+        let cluster =
+            self.daemon.cluster.as_ref().map(|cluster| ClusterClient::new(cluster, &memory));
         let own = (part(Role::CHANNEL, memory.region()), memory.region().descriptor());
         // With the recency map, a read-only client could make a cache evict keys of its choice.
         let shared =
@@ -134,7 +136,7 @@ impl Admission {
             let connection = RingConnection::new(
                 (self.daemon.engine().clone(), self.daemon.replication.clone()),
                 socket,
-                memory,
+                (memory, cluster),
                 charge,
                 is_read_only,
             );

@@ -3,9 +3,11 @@
 use super::mailbox::Mailbox;
 use super::net::AdmittedSocket;
 use super::ring::{CounterPages, StatusPage, WorkerPool};
+use super::service::Sockets;
 use super::settings::Settings;
 use super::shared::Shared;
 use super::threads::ThreadPlan;
+use crate::cluster::{Cluster, ClusterSettings};
 use crate::peer::Credentials;
 use crate::replication::Replication;
 use crate::store::Engine;
@@ -22,6 +24,7 @@ pub(super) struct Daemon {
     pub shared: Arc<Shared>,
     pub counters: Arc<CounterPages>,
     pub replication: Arc<Replication>,
+    pub cluster: Option<Arc<Cluster>>,
     pub workers: Arc<WorkerPool>,
     /// The mailbox of each event loop, indexed by the loop's id.
     pub loops: Vec<Arc<Mailbox<AdmittedSocket>>>,
@@ -35,19 +38,39 @@ fn mailboxes<T>(places: &[SocketId]) -> Result<Vec<Arc<Mailbox<T>>>> {
 
 impl Daemon {
     /// Creates the shared pages and the mailboxes. It starts no thread.
-    pub fn new(engine: &Arc<Engine>, settings: &Settings, plan: &ThreadPlan) -> Result<Self> {
+    pub fn new(
+        engine: &Arc<Engine>,
+        settings: &Settings,
+        plan: &ThreadPlan,
+        sockets: &Sockets,
+    ) -> Result<Self> {
         let tuning = &settings.store.tuning;
         let stall_timeout = tuning.stall_millis.map_or(STALL_TIMEOUT, Duration::from_millis);
         let credentials =
             Credentials { password: settings.password.clone(), tls: settings.tls.clone() };
-        let layout = if settings.follow.is_some() { GATED_LAYOUT_VERSION } else { LAYOUT_VERSION };
+        let node = |node: &ClusterSettings| {
+            Cluster::new(
+                engine,
+                node,
+                sockets.node_addresses(node.advertise.as_deref())?,
+                credentials.clone(),
+            )
+        };
+        let cluster = settings.cluster.as_ref().map(node).transpose()?;
+        let layout = if settings.follow.is_some() || cluster.is_some() {
+            GATED_LAYOUT_VERSION
+        } else {
+            LAYOUT_VERSION
+        };
         Ok(Self {
             replication: Replication::new(
                 engine,
                 credentials,
                 settings.follow.clone(),
                 settings.max_lag,
+                cluster.clone().map(|cluster| cluster as _),
             ),
+            cluster,
             shared: Arc::new(Shared::new(engine.clone(), stall_timeout)),
             counters: Arc::new(CounterPages::new(engine.topology())?),
             workers: Arc::new(WorkerPool {

@@ -1,9 +1,10 @@
-//! Runs the requests that replicas forward, with the same code that serves this daemon's own clients.
+//! Runs the requests that replicas and other nodes forward, with the same code that serves this daemon's own clients.
 
 use super::handlers::new_handler;
 use super::net::{
     CONNECTION_BYTES, Counts, LoopContext, Next, Protocol, ProtocolSession, ServerState,
 };
+use crate::cluster::{Cluster, MAX_REPLIES, Try};
 use crate::peer::{Dialect, ForwardHeader, Outcome};
 use crate::replication::Runner;
 use crate::store::{Batch, Charge, Engine, Halt, OpContext, Sink, Term};
@@ -112,13 +113,8 @@ impl ForwardedRunner {
     ) -> Result<bool> {
         let mut backoff = Backoff::default();
         loop {
-            let next = session.run_on(self.context(), &mut input);
-            while !session.output.is_empty() {
-                let (piece, _) = session.output.unsent()?;
-                let len = piece.len();
-                reply(piece)?;
-                session.output.advance(len);
-            }
+            let next = session.run_on(self.context(), None, &mut input);
+            send_output(session, usize::MAX, reply)?;
             match next {
                 Next::Input(_) | Next::Close(_) => {
                     session.state.release();
@@ -131,13 +127,68 @@ impl ForwardedRunner {
             }
         }
     }
+
+    /// Runs the requests in `body` that this node of a cluster may serve. Also returns whether the session
+    /// can be used again.
+    fn drive_in_cluster(
+        &self,
+        cluster: &Cluster,
+        session: &mut ProtocolSession,
+        (header, body): (ForwardHeader, &[u8]),
+        reply: ReplyFn<'_>,
+    ) -> Result<(Outcome, bool)> {
+        let (mut input, mut replies, mut is_reusable) = (body, Vec::new(), false);
+        let outcome = cluster.serve_forwarded(header.stamp, |admission| {
+            let next = session.run_on(self.context(), Some(admission), &mut input);
+            // Nothing may wait for the link during an admission.
+            let room = if header.session == 0 || input.is_empty() {
+                MAX_REPLIES.saturating_sub(replies.len())
+            } else {
+                usize::MAX
+            };
+            send_output(session, room, &mut |piece| {
+                replies.extend_from_slice(piece);
+                Ok(())
+            })?;
+            is_reusable = input.is_empty() && matches!(next, Next::Input(_));
+            let halt = match next {
+                Next::Input(_) | Next::Close(_) => None,
+                _ if !session.output.is_empty() => None,
+                Next::Retry(halt) => Some(halt),
+                Next::Again | Next::Flush => Some(Halt::Unfinished),
+            };
+            Ok(Try { done: body.len() - input.len(), halt })
+        })?;
+        reply(&replies)?;
+        send_output(session, usize::MAX, reply)?;
+        session.state.release();
+        session.shrink(false);
+        Ok((outcome, is_reusable))
+    }
+}
+
+/// Gives `reply` up to `most` bytes of a session's output.
+fn send_output(session: &mut ProtocolSession, mut most: usize, reply: ReplyFn<'_>) -> Result<()> {
+    while !session.output.is_empty() && most > 0 {
+        let (piece, _) = session.output.unsent()?;
+        let len = piece.len().min(most);
+        reply(&piece[..len])?;
+        session.output.advance(len);
+        most -= len;
+    }
+    Ok(())
 }
 
 impl Runner for ForwardedRunner {
     fn run(&mut self, header: ForwardHeader, body: &[u8], reply: ReplyFn<'_>) -> Result<Outcome> {
         self.server.flush_if_due(&self.engine);
         let known = match header.session {
-            _ if header.dialect == Dialect::Native => return self.run_native(header, body, reply),
+            _ if header.dialect == Dialect::Native => {
+                return match &self.server.cluster {
+                    Some(cluster) => cluster.run_forwarded(header, body, reply),
+                    None => self.run_native(header, body, reply),
+                };
+            }
             0 => self.shared.remove(&header.dialect),
             id => self.sessions.remove(&id),
         };
@@ -159,13 +210,22 @@ impl Runner for ForwardedRunner {
                 if header.dialect == Dialect::Resp3 { "HELLO 3\r\n" } else { "HELLO 2\r\n" };
             self.drive(&mut detached.session, hello.as_bytes(), &mut |_| Ok(()))?;
         }
-        if !self.drive(&mut detached.session, body, reply)? {
-            return Ok(Outcome::Unknown);
+        let (outcome, is_reusable) = match &self.server.cluster {
+            Some(cluster) => {
+                self.drive_in_cluster(cluster, &mut detached.session, (header, body), reply)?
+            }
+            None if self.drive(&mut detached.session, body, reply)? => {
+                (Outcome::Ran { has_failed: false, commit: 0 }, true)
+            }
+            None => (Outcome::Unknown, false),
+        };
+        if !is_reusable {
+            return Ok(outcome);
         } else if header.session == 0 {
             self.shared.insert(header.dialect, detached);
         } else if header.keeps {
             self.sessions.insert(header.session, detached);
         }
-        Ok(Outcome::Ran { has_failed: false, commit: 0 })
+        Ok(outcome)
     }
 }

@@ -15,6 +15,6 @@ pub(super) fn new_handler(
 ) -> Box<dyn ProtocolHandler> {
     match client.protocol {
         Protocol::Resp => Box::new(RespHandler::new(client, quota, is_trusted)),
-        Protocol::Memcached => Box::new(MemcachedHandler::new(is_trusted)),
+        Protocol::Memcached => Box::new(MemcachedHandler::new(&client, is_trusted)),
     }
 }

@@ -14,6 +14,7 @@ use super::settings::Settings;
 use super::startup::{describe_directory, describe_pools, memory_warnings, prepare_options};
 use super::system;
 use super::threads::ThreadPlan;
+use crate::cluster::Cluster;
 use crate::replication::Replication;
 use crate::store::{Engine, spawn};
 use nibble_layout::error::Result;
@@ -29,6 +30,11 @@ use std::time::{Duration, Instant};
 
 /// How often a daemon with `--listen` looks for a delayed `flush_all`, whose delay is in seconds.
 const FLUSH_POLL: Duration = Duration::from_millis(500);
+/// How long a node of a cluster tries to leave with no rollback, and how often it looks.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(10);
+const LEAVE_POLL_MILLIS: u16 = 10;
+/// How long it then refuses requests, so that nodes which do not know yet lose no reply.
+const LINGER: Duration = Duration::from_millis(200);
 
 /// Sets up the signals, the limit on files, the allocator and standard error of a process that will
 /// call [`run`].
@@ -74,6 +80,11 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
     if settings.store.expects_replicas {
         settings.store.process_bytes += Replication::LISTENER_BYTES;
     }
+    if let Some(cluster) = &settings.cluster {
+        sockets.node_addresses(cluster.advertise.as_deref())?;
+        settings.store.is_shard = true;
+        settings.store.process_bytes += Cluster::BYTES;
+    }
     let by_default = if sockets.has_tcp_listener() { HashKind::Sip } else { HashKind::Fast };
     settings.store.hash = settings.hash.unwrap_or(by_default);
     settings.store.is_hash_given = settings.hash.is_some();
@@ -117,6 +128,7 @@ impl ServingThreads {
             })?);
         }
         daemon.replication.start()?;
+        daemon.cluster.iter().try_for_each(Cluster::start)?;
         Ok(workers)
     }
 }
@@ -129,6 +141,7 @@ impl Drop for ServingThreads {
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
+        self.daemon.cluster.iter().for_each(|cluster| cluster.close());
         self.daemon.replication.stop();
     }
 }
@@ -142,7 +155,7 @@ fn serve(
     sockets: &Sockets,
     signals: &SignalFd,
 ) -> Result<()> {
-    let daemon = Arc::new(Daemon::new(engine, settings, plan)?);
+    let daemon = Arc::new(Daemon::new(engine, settings, plan, sockets)?);
     let admission = Admission::new(daemon.clone(), settings)?;
     let addresses: Vec<_> = sockets
         .protocols
@@ -157,13 +170,16 @@ fn serve(
         settings.max_transaction,
     );
     server.replication = Some(daemon.replication.clone());
+    server.cluster = daemon.cluster.clone();
     let server = Arc::new(server);
     let (counters, counts, replication) =
         (daemon.counters.clone(), server.clone(), daemon.replication.clone());
+    let cluster = daemon.cluster.clone();
     engine.extend_stats(move |stats| {
         counters.add_to(stats);
         counts.add_to(stats);
         replication.add_to(stats);
+        cluster.iter().for_each(|cluster| cluster.add_to(stats));
         stats.add("dropped_log_lines", stderr::dropped_lines());
     });
     let _liveness = LivenessGuard::begin(daemon.workers.status.clone())?;
@@ -185,7 +201,10 @@ fn serve(
         .iter()
         .for_each(|(protocol, address)| tracing::info!("{} at {address}", protocol.name()));
     for endpoint in sockets.peers.iter().filter_map(PeerListener::endpoint) {
-        tracing::info!("replicas at {endpoint}");
+        tracing::info!(
+            "{} at {endpoint}",
+            if daemon.cluster.is_some() { "peers" } else { "replicas" }
+        );
     }
     let budget = engine.geometry().budget >> 20;
     tracing::info!(
@@ -194,7 +213,13 @@ fn serve(
         plan.workers.len()
     );
     systemd::notify(&[NotifyState::Ready, NotifyState::Status(&daemon.status_line())]);
+    let mut leaving = None;
     loop {
+        if let Some(ended) =
+            daemon.cluster.as_ref().and_then(|cluster| end_of_node(cluster, &mut leaving))
+        {
+            return ended;
+        }
         let files = [signals.as_fd(), sockets.clients.as_fd()]
             .into_iter()
             .chain(sockets.protocols.iter().map(|open| open.listener.as_fd()))
@@ -205,9 +230,17 @@ fn serve(
             let wait = server.flush_if_due(engine).map_or(FLUSH_POLL, |left| left.min(FLUSH_POLL));
             wait.as_millis() as u16 + 1
         });
-        if poll(&mut ready, timeout).is_ok() && ready[0].any() == Some(true) {
+        if leaving.is_some() {
+            // The signal stays pending.
+            ready[0].set_events(PollFlags::empty());
+        }
+        if poll(&mut ready, leaving.as_ref().map_or(timeout, |_| Some(LEAVE_POLL_MILLIS))).is_ok()
+            && ready[0].any() == Some(true)
+        {
             systemd::notify(&[NotifyState::Stopping, NotifyState::Status("stopping")]);
-            return Ok(());
+            let Some(cluster) = &daemon.cluster else { return Ok(()) };
+            cluster.begin_stop();
+            leaving = Some(Leaving { began: Instant::now(), has_left_at: None });
         }
         let accept = |listener: &Listener, ready: &PollFd<'_>| {
             if ready.any()? { listener.accept() } else { None }
@@ -226,4 +259,28 @@ fn serve(
             }
         }
     }
+}
+
+/// A node's way out of its cluster. It goes on serving its peers meanwhile.
+struct Leaving {
+    began: Instant,
+    has_left_at: Option<Instant>,
+}
+
+/// How the daemon ends, if its node has failed or has left the cluster.
+fn end_of_node(cluster: &Cluster, leaving: &mut Option<Leaving>) -> Option<Result<()>> {
+    if let Some(error) = cluster.failure() {
+        return Some(Err(error.clone()));
+    }
+    let Leaving { began, has_left_at } = leaving.as_mut()?;
+    if cluster.has_stopped() {
+        return (has_left_at.get_or_insert_with(Instant::now).elapsed() >= LINGER)
+            .then_some(Ok(()));
+    } else if began.elapsed() < LEAVE_TIMEOUT {
+        return None;
+    }
+    tracing::error!(
+        "this node could not leave its cluster in {LEAVE_TIMEOUT:?}, so the others will take its stop for a failure"
+    );
+    Some(Ok(()))
 }

@@ -2,9 +2,10 @@
 
 use super::access::ReadOnlyUsers;
 use super::address::{Address, Endpoint, Ownership};
+use crate::cluster::ClusterSettings;
 use crate::password::Password;
 use crate::peer::PeerAddress;
-use crate::store::Options;
+use crate::store::{Durability, Options};
 use crate::tls::Tls;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::HashKind;
@@ -26,6 +27,8 @@ pub(crate) struct Settings {
     /// The daemon of which this one is a replica.
     pub follow: Option<PeerAddress>,
     pub max_lag: Option<Duration>,
+    /// Present if the daemon is a node of a cluster.
+    pub cluster: Option<ClusterSettings>,
     /// The password that Redis and memcached clients and other daemons must give.
     pub password: Option<Password>,
     /// Whether other hosts may connect even though there is no password.
@@ -53,6 +56,44 @@ impl Settings {
             _ => return Ok(()),
         };
         Err(Error::new(ErrorKind::InvalidInput, message))
+    }
+
+    /// Rejects settings of a node of a cluster that cannot work.
+    pub fn check_cluster(&self) -> Result<()> {
+        let (Some(cluster), store) = (&self.cluster, &self.store) else { return Ok(()) };
+        let is_tls = self.listen.iter().any(|endpoint| endpoint.is_tls);
+        let refusals = [
+            (
+                !store.pools.is_empty(),
+                "--cluster and --pmem exclude each other, since a pool cannot roll back; use --data-dir",
+            ),
+            (store.data_dir.is_none(), "--cluster needs --data-dir"),
+            (
+                store.evict,
+                "--cluster and --evict exclude each other; a node's keys may outgrow --memory instead",
+            ),
+            (
+                self.follow.is_some(),
+                "--cluster and --follow exclude each other; `nibble cluster add --replica-of` adds a replica",
+            ),
+            (
+                store.durability == Durability::Sync,
+                "a cluster has no --durability sync; call sync after the writes that need it",
+            ),
+            (
+                !store.keep_commits.is_zero(),
+                "a node of a cluster cannot be restored alone, so it takes no --keep-commits; use `nibble backup`",
+            ),
+            (
+                is_tls && !self.tls.has_ca(),
+                "--cluster with a tls:// address needs --tls-ca, to check the other nodes' certificates",
+            ),
+        ];
+        let refusal =
+            refusals.into_iter().find_map(|(applies, why)| applies.then(|| why.to_owned()));
+        refusal
+            .map_or_else(|| cluster.check_times(), Err)
+            .map_err(|why| Error::new(ErrorKind::InvalidInput, why))
     }
 
     /// Whether a Redis or memcached client that connects with TLS must have a certificate.

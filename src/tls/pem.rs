@@ -49,7 +49,7 @@ fn describe(error: pem::Error, label: &str) -> String {
 }
 
 /// The text of a file in UTF-8 or UTF-16, with plain line ends and no space around the lines.
-fn read(what: &str, path: &Path) -> Result<String> {
+pub(crate) fn read(what: &str, path: &Path) -> Result<String> {
     let failed = |cause| Error::os(format!("read the TLS {what} in {path:?}"), cause);
     let (file, mut bytes) = (std::fs::File::open(path).map_err(failed)?, Vec::new());
     let decoder = encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).build(file);

@@ -5,13 +5,16 @@
 //! `raw` connects without the client library. `values`, `model` and `fragmentation` generate data
 //! and workloads. `certificates` makes the files for TLS, and connects with them. `hosts`
 //! makes a network whose links can be cut, and `relay` delays or damages TCP connections.
+//! `cluster` starts nodes on a real `etcd`.
 
 #![allow(dead_code, reason = "each program uses a part")]
 
 pub mod certificates;
 pub mod child;
+pub mod cluster;
 pub mod daemon;
 pub mod directory;
+pub mod etcd;
 pub mod fragmentation;
 pub mod hosts;
 pub mod model;

@@ -9,7 +9,7 @@ use crate::store::Halt;
 use nibble_layout::error::Error;
 
 /// The most bytes of the later requests that go with a write.
-const MAX_FOLLOWING_BYTES: usize = 64 << 10;
+pub(super) const MAX_FOLLOWING_BYTES: usize = 64 << 10;
 
 /// Requests that have gone to the primary.
 pub(super) struct ForwardedRequests {
@@ -20,7 +20,7 @@ pub(super) struct ForwardedRequests {
     all: (usize, usize),
 }
 
-fn writes(request: &Request<'_>) -> bool {
+pub(super) fn writes(request: &Request<'_>) -> bool {
     use Action::*;
     matches!(
         request.action,
@@ -80,7 +80,7 @@ impl ForwardedRequests {
             Outcome::Ran { .. } => {}
             // The later requests get their own tries.
             Outcome::Refused(error) => return Ok((self.first.0, self.first.1.then_some(error))),
-            Outcome::SessionLost | Outcome::Unknown => {
+            Outcome::Shard(_) | Outcome::SessionLost | Outcome::Unknown => {
                 let errors = format!("SERVER_ERROR {UNKNOWN_OUTCOME}\r\n").repeat(self.all.1);
                 context.session.with_quota(|_| context.out.add(errors.as_bytes()))?;
             }

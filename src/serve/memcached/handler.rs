@@ -3,8 +3,9 @@
 use super::commands::{self, VALUE_LINE};
 use super::forward::ForwardedRequests;
 use super::parse::{self, Action, Incomplete, Request, Retrieval, Storage, Time};
+use super::routing::Router;
 use super::stats::{self, VERSION};
-use crate::serve::net::{Count, Next, ProtocolHandler, RequestContext, SLACK, http};
+use crate::serve::net::{ClientInfo, Count, Next, ProtocolHandler, RequestContext, SLACK, http};
 use crate::store::{Halt, Key};
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::read::Found;
@@ -31,6 +32,8 @@ pub(crate) struct MemcachedHandler {
     refusal: Option<Error>,
     /// On a replica, the requests at the start of the input that have gone to the primary.
     forwarded: Option<Box<ForwardedRequests>>,
+    /// In a node of a cluster, where each request runs.
+    router: Router,
 }
 
 fn describe(error: &Error) -> String {
@@ -71,7 +74,7 @@ fn has_password(request: &Request<'_>, context: &RequestContext<'_>) -> bool {
 }
 
 impl MemcachedHandler {
-    pub fn new(is_trusted: bool) -> Self {
+    pub fn new(client: &ClientInfo, is_trusted: bool) -> Self {
         Self {
             is_trusted,
             may_log_in: false,
@@ -81,6 +84,7 @@ impl MemcachedHandler {
             skipping: 0,
             refusal: None,
             forwarded: None,
+            router: Router::new(client.world_line),
         }
     }
 
@@ -203,7 +207,7 @@ impl MemcachedHandler {
         request: &Request<'_>,
         context: &mut RequestContext<'_>,
     ) -> Result<(), Halt> {
-        let (RequestContext { session, out, engine, server, counts }, key) =
+        let (RequestContext { session, out, engine, server, counts, .. }, key) =
             (&mut *context, (Some(nth), request.key));
         let line = match request.action {
             Action::Quit => return Ok(()),
@@ -303,7 +307,21 @@ impl MemcachedHandler {
                 return (done + len, next);
             }
             let is_trusted = self.is_trusted;
-            let failed = match self.execute(nth, request, context) {
+            let routed = match context.cluster {
+                Some(_) if is_trusted => {
+                    self.router.route(&input[done..], &requests[nth..], context)
+                }
+                _ => Ok(None),
+            };
+            let ran = match routed {
+                Ok(None) => self.execute(nth, request, context),
+                Ok(Some(len)) if !matches!(request.action, Action::Get(_)) => {
+                    context.counts.add(Count::MemcachedCommands, 1);
+                    return (done + len, Next::Again);
+                }
+                routed => routed.map(drop),
+            };
+            let failed = match ran {
                 Ok(()) => false,
                 Err(Halt::Failed(error)) => {
                     context.out.rewind();

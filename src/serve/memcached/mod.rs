@@ -7,6 +7,7 @@ mod commands;
 mod forward;
 mod handler;
 mod parse;
+mod routing;
 mod stats;
 
 pub(crate) use handler::MemcachedHandler;

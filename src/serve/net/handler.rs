@@ -6,6 +6,7 @@
 
 use super::output::Output;
 use super::server_state::{ClientInfo, Counts, ServerState};
+use crate::cluster::Admission;
 use crate::store::{ConnectionQuota, Engine, Halt, Session};
 use nibble_layout::error::Error;
 use std::rc::Rc;
@@ -19,6 +20,8 @@ pub(crate) struct RequestContext<'a> {
     pub server: &'a ServerState,
     /// The counters of this event loop.
     pub counts: &'a Counts,
+    /// In a node of a cluster, the right to run requests during this turn.
+    pub cluster: Option<&'a Admission<'a>>,
 }
 
 /// What a handler needs before it can go on.

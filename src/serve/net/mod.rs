@@ -22,7 +22,7 @@ mod tls_stream;
 
 pub(crate) use connection::{AdmittedSocket, CONNECTION_BYTES};
 pub(crate) use event_loop::EventLoop;
-pub(crate) use forwarding::{Forwarding, UNKNOWN_OUTCOME};
+pub(crate) use forwarding::{Forwarding, UNKNOWN_IN_CLUSTER, UNKNOWN_OUTCOME};
 pub(crate) use handler::{Next, ProtocolHandler, RequestContext};
 pub(crate) use output::{ListPosition, Output, SLACK};
 

@@ -2,6 +2,7 @@
 //! of a delayed `flush_all`.
 
 use super::protocol::Protocol;
+use crate::cluster::Cluster;
 use crate::password::Password;
 use crate::replication::{Replication, Upstream};
 use crate::serve::address::{Address, Endpoint};
@@ -63,6 +64,8 @@ pub(crate) struct ClientInfo {
     pub since: u64,
     /// When the client was last served, in seconds since the daemon started.
     pub active: AtomicU64,
+    /// In a cluster, the world-line in which the client connected, if the node knew it.
+    pub world_line: Option<u32>,
     labels: Mutex<Labels>,
 }
 
@@ -78,6 +81,7 @@ pub(crate) struct ServerState {
     pub password: Option<Password>,
     /// Absent only where a handler runs without a daemon.
     pub replication: Option<Arc<Replication>>,
+    pub cluster: Option<Arc<Cluster>>,
     listeners: Vec<(Protocol, Endpoint)>,
     pub max_clients: u64,
     /// The most work of one transaction.
@@ -107,6 +111,7 @@ impl ServerState {
         Self {
             password,
             replication: None,
+            cluster: None,
             listeners,
             max_clients,
             max_transaction: max_transaction as usize,
@@ -172,6 +177,7 @@ impl ServerState {
             addresses,
             since,
             active: since.into(),
+            world_line: self.cluster.as_ref().and_then(|cluster| cluster.world_line()),
             labels: Mutex::default(),
         };
         clients.entry(*last).or_insert(Arc::new(client)).clone()

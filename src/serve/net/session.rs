@@ -5,6 +5,7 @@ use super::handler::{HandlerFactory, Next, ProtocolHandler, RequestContext};
 use super::input::{self, Input};
 use super::output::{self, Output};
 use super::server_state::{ClientInfo, Counts, ServerState};
+use crate::cluster::{Admission, Cluster};
 use crate::serve::access;
 use crate::store::{ConnectionQuota, Engine, Halt, SessionState};
 use std::rc::Rc;
@@ -75,11 +76,13 @@ impl ProtocolSession {
     pub fn run_on(
         &mut self,
         LoopContext { engine, server, counts }: LoopContext<'_>,
+        cluster: Option<&Admission<'_>>,
         input: &mut &[u8],
     ) -> Next {
         self.output.avoids_pins = self.state.context.blocked_since.is_some();
         let session = engine.session(&mut self.state);
-        let mut context = RequestContext { session, out: &mut self.output, engine, server, counts };
+        let mut context =
+            RequestContext { session, out: &mut self.output, engine, server, counts, cluster };
         let (done, next) = self.handler.run(input, &mut context);
         *input = &input[done..];
         next
@@ -91,8 +94,10 @@ impl ProtocolSession {
     pub fn run(&mut self, LoopContext { engine, server, counts }: LoopContext<'_>) -> Next {
         // In a pool, a command's own pin may be what keeps it from getting contiguous space.
         self.output.avoids_pins = self.state.context.blocked_since.is_some();
-        let session = engine.session(&mut self.state);
-        let mut context = RequestContext { session, out: &mut self.output, engine, server, counts };
+        let admission = server.cluster.as_deref().map(Cluster::enter);
+        let (session, cluster) = (engine.session(&mut self.state), admission.as_ref());
+        let mut context =
+            RequestContext { session, out: &mut self.output, engine, server, counts, cluster };
         for _ in 0..GROUPS {
             let (done, next) = self.handler.run(self.input.unread(), &mut context);
             self.input.consume(done);

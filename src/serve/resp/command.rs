@@ -4,6 +4,7 @@ use super::keyspace::Keyspace;
 use super::parse::Arguments;
 use super::reply::{CommandResult, Reply};
 use super::state::ClientState;
+use crate::cluster::Admission;
 use crate::serve::net::{ClientInfo, Counts, ServerState};
 use crate::store::{ConnectionQuota, Engine, Key, Retry, Transaction};
 use std::rc::Rc;
@@ -16,8 +17,16 @@ pub(super) struct KeylessContext<'a> {
     pub engine: &'a Engine,
     pub server: &'a ServerState,
     pub counts: &'a Counts,
+    pub cluster: Option<&'a Admission<'a>>,
     /// The command table, for COMMAND and HELP to describe.
     pub commands: &'static [Command],
+}
+
+impl KeylessContext<'_> {
+    /// The server's mode, in Redis's words.
+    pub fn mode(&self) -> &'static str {
+        if self.cluster.is_some() { "cluster" } else { "standalone" }
+    }
 }
 
 /// The function that runs a command. The variant says which keys the command needs.
@@ -59,12 +68,21 @@ pub(super) enum Group {
     Connection,
     Server,
     Scripting,
+    Cluster,
 }
 
 impl Group {
     pub fn name(self) -> &'static str {
-        ["string", "bitmap", "generic", "transactions", "connection", "server", "scripting"]
-            [self as usize]
+        [
+            "string",
+            "bitmap",
+            "generic",
+            "transactions",
+            "connection",
+            "server",
+            "scripting",
+            "cluster",
+        ][self as usize]
     }
 }
 
@@ -127,7 +145,8 @@ impl Command {
 
     /// Whether the command reads or changes the state of its connection.
     pub fn uses_connection(&self) -> bool {
-        matches!(self.name, "auth" | "hello") || self.name.starts_with("client|")
+        matches!(self.name, "auth" | "hello" | "readonly" | "readwrite")
+            || self.name.starts_with("client|")
     }
 
     #[inline]

@@ -10,9 +10,12 @@ use super::parse::Arguments;
 use super::reply::{
     CommandResult, Failure, HEADER, Reply, bulk_header, count_found, describe, is, wrong_arity,
 };
+use super::routing::{Routed, Router};
+use super::split::{ClusterKeys, WalkState};
 use super::state::{ClientState, ReplyMode};
 use crate::serve::net::{ClientInfo, Count, Labels, RequestContext, SLACK};
 use crate::store::{ConnectionQuota, Halt, Retry, Scope, WorkLimit};
+use nibble_layout::error::ErrorKind;
 use nibble_layout::read::Found;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -42,13 +45,20 @@ pub(super) struct Dispatcher {
     /// Whether commands may have to go to a primary, or one has gone there.
     pub may_forward: bool,
     forwarded: Option<Box<ForwardedCommand>>,
+    /// In a node of a cluster, from the first command on.
+    router: Option<Box<(Router, WalkState)>>,
     /// How many bytes of [`Call::following`] the last command has answered too.
     pub answered_ahead: usize,
 }
 
 impl Dispatcher {
     pub fn new(client: Arc<ClientInfo>, quota: &Rc<ConnectionQuota>, is_trusted: bool) -> Self {
-        let state = ClientState { labels: Labels::default(), is_trusted, replies: ReplyMode::On };
+        let state = ClientState {
+            labels: Labels::default(),
+            is_trusted,
+            replies: ReplyMode::On,
+            may_be_stale: false,
+        };
         Self {
             needs_password: !is_trusted,
             state,
@@ -58,6 +68,7 @@ impl Dispatcher {
             has_quit: false,
             may_forward: false,
             forwarded: None,
+            router: None,
             answered_ahead: 0,
         }
     }
@@ -123,11 +134,11 @@ impl Dispatcher {
         call: Call<'_>,
         context: &mut RequestContext<'_>,
     ) -> Result<(), Halt> {
-        let admitted = self.admit(call.arguments, context);
-        let forwarded = if self.may_forward {
-            self.forward(admitted.as_deref().ok(), call, context)
-        } else {
-            None
+        let mut admitted = self.admit(call.arguments, context);
+        let forwarded = match context.cluster {
+            _ if !self.may_forward => None,
+            Some(_) => self.route(&mut admitted, call, context),
+            None => self.forward(admitted.as_deref().ok(), call, context),
         };
         let ran = forwarded.map(Ok).unwrap_or_else(|| {
             admitted.map(|command| match (&mut self.queue, command.run) {
@@ -149,6 +160,13 @@ impl Dispatcher {
         match ran {
             Ok(Ok(Ok(()))) => {}
             Ok(Ok(Err(failure))) => self.fail(failure, context),
+            Ok(Err(Halt::Failed(error)))
+                if context.cluster.is_some() && error.kind() == ErrorKind::Unavailable =>
+            {
+                // Clients send a command again after CLUSTERDOWN.
+                let code = if error.outcome_unknown() { "ERR" } else { "CLUSTERDOWN" };
+                self.fail(format!("{code} {error}").into(), context)
+            }
             Ok(Err(Halt::Failed(error))) => self.fail(error.into(), context),
             Ok(Err(halt)) => {
                 context.out.rewind();
@@ -162,13 +180,66 @@ impl Dispatcher {
 
     /// Whether the current command has gone to the primary, and so can no longer be refused.
     pub fn awaits_primary(&self) -> bool {
-        self.forwarded.is_some()
+        self.forwarded.is_some() || self.router.as_ref().is_some_and(|router| router.0.is_waiting())
     }
 
-    /// Notes whether the daemon is a replica, before a group of requests.
+    /// Notes whether the daemon is a replica or a node of a cluster, before a group of requests.
     #[inline(always)]
     pub fn note_role(&mut self, context: &RequestContext<'_>) {
-        self.may_forward = context.server.upstream().is_some() || self.forwarded.is_some();
+        self.may_forward = context.cluster.is_some()
+            || context.server.upstream().is_some()
+            || self.forwarded.is_some();
+    }
+
+    /// Finds the node of a cluster on which a command runs. Returns `None` if that is this one, or if the
+    /// command is no longer `admitted`.
+    #[inline(never)]
+    fn route(
+        &mut self,
+        admitted: &mut CommandResult<&'static Command>,
+        call: Call<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Option<Result<CommandResult, Halt>> {
+        let (router, _) = &mut **self
+            .router
+            .get_or_insert_with(|| Box::new((Router::new(&self.client), WalkState::default())));
+        let following = if self.state.replies == ReplyMode::On { call.following } else { &[] };
+        let client = Client {
+            queue: self.queue.as_ref(),
+            watches: &mut self.watches,
+            is_resp3: self.state.labels.is_resp3,
+            following,
+        };
+        match router.route(
+            (admitted.as_deref().ok(), call.arguments),
+            client,
+            self.state.may_be_stale,
+            context,
+        ) {
+            Ok(Routed::Here) => None,
+            Ok(Routed::Rejected(failure)) => {
+                *admitted = Err(failure);
+                None
+            }
+            Ok(Routed::Finished(Finished { result, following_bytes, was_exec })) => {
+                self.answered_ahead = following_bytes;
+                if was_exec {
+                    self.discard();
+                }
+                Some(Ok(result))
+            }
+            Err(Halt::Failed(_)) if router.is_waiting() => {
+                // There is no memory for the errors, and the commands must not be sent again.
+                self.has_quit = true;
+                Some(Ok(Ok(())))
+            }
+            Err(halt) => {
+                if matches!(halt, Halt::Failed(_)) && self.queue.is_some() {
+                    self.discard();
+                }
+                Some(Err(halt))
+            }
+        }
     }
 
     /// Sends an admitted `command` to the primary, or waits for the one that has gone there. Returns `None`
@@ -304,7 +375,7 @@ impl Dispatcher {
         context: &mut RequestContext<'_>,
     ) -> Result<CommandResult, Halt> {
         let Call { arguments, source, staged, .. } = call;
-        let RequestContext { session, out, engine, server, counts } = context;
+        let RequestContext { session, out, engine, server, counts, cluster } = context;
         let (is_resp3, mut found) = (self.state.labels.is_resp3, [0; 2]);
         let mut attempt =
             |run: &mut dyn FnMut(&mut Reply<'_>) -> CommandResult| -> Result<(), Retry> {
@@ -328,9 +399,20 @@ impl Dispatcher {
                 })?
             }
             CommandFn::All(run) => {
-                session.with_quota(|session| {
-                    session
-                        .with_gate(|session| attempt(&mut |reply| run(session, arguments, reply)))
+                session.with_quota(|session| match cluster.zip(self.router.as_deref_mut()) {
+                    Some((admission, (router, state))) => {
+                        let (is_own_shard, waker) = (router.is_redirected, session.waker());
+                        let mut keys = ClusterKeys {
+                            admission,
+                            client: &mut router.session,
+                            waker,
+                            is_own_shard,
+                            state,
+                        };
+                        attempt(&mut |reply| run(&mut keys, arguments, reply))
+                    }
+                    None => session
+                        .with_gate(|session| attempt(&mut |reply| run(session, arguments, reply))),
                 })?;
                 session.finish();
             }
@@ -345,6 +427,7 @@ impl Dispatcher {
                         engine,
                         server,
                         counts,
+                        cluster: *cluster,
                         commands: COMMANDS,
                     };
                     attempt(&mut |reply| run(&mut keyless, arguments, reply))
@@ -424,6 +507,7 @@ impl Dispatcher {
                     labels,
                     is_trusted: !self.needs_password,
                     replies: ReplyMode::On,
+                    may_be_stale: false,
                 });
                 return Ok(Reply::new(context.out, false).status("RESET"));
             }

@@ -8,7 +8,7 @@ use super::multi::{Queue, Watches};
 use super::parse::{self, Arguments, ArrayParser};
 use super::reply::{CommandResult, Reply};
 use crate::peer::{Dialect, ForwardHeader, Outcome};
-use crate::replication::Upstream;
+use crate::replication::{Destination, Upstream};
 use crate::serve::net::{Forwarding, RequestContext, UNKNOWN_OUTCOME};
 use crate::store::Halt;
 use nibble_layout::error::{Error, ErrorKind};
@@ -18,7 +18,7 @@ const MAX_FOLLOWING: usize = 512;
 /// The most bytes that those may have.
 const MAX_FOLLOWING_BYTES: usize = 64 << 10;
 
-const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+pub(super) const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 
 #[derive(Clone, Copy)]
 enum Kind {
@@ -55,15 +55,18 @@ pub(super) struct Client<'a> {
     pub following: &'a [u8],
 }
 
-/// The number and the bytes of the whole, well-formed writes at the start of `input`.
-fn leading_writes(input: &[u8]) -> (usize, usize) {
+/// The number and the bytes of the whole, well-formed commands at the start of `input` that `accepts` takes.
+pub(super) fn leading(
+    input: &[u8],
+    accepts: impl Fn(&Command, Arguments<'_>) -> bool,
+) -> (usize, usize) {
     let (input, mut arguments) = (&input[..input.len().min(MAX_FOLLOWING_BYTES)], Vec::new());
     let (mut count, mut len) = (0, 0);
     while count < MAX_FOLLOWING
         && let rest @ [b'*', ..] = &input[len..]
         && let Ok(Some(mut parser @ ArrayParser { left: 1.., .. })) = ArrayParser::begin(rest, true)
         && parser.collect(rest, &mut arguments) == Ok(true)
-        && lookup::find(COMMANDS, &arguments).is_ok_and(Command::writes)
+        && lookup::find(COMMANDS, &arguments).is_ok_and(|command| accepts(command, &arguments))
     {
         arguments.clear();
         (count, len) = (count + 1, len + parser.at);
@@ -92,8 +95,11 @@ impl ForwardedCommand {
                 (Kind::Exec(queue.commands()), [MULTI, queue.requests()], &[][..])
             }
             (_, None) if command.writes() || control == Some(Control::Save) => {
-                let (count, len) =
-                    if context.session.is_read_only() { (0, 0) } else { leading_writes(following) };
+                let (count, len) = if context.session.is_read_only() {
+                    (0, 0)
+                } else {
+                    leading(following, |command, _| command.writes())
+                };
                 (
                     Kind::Plain { following: count, following_bytes: len },
                     [&[][..]; 2],
@@ -155,7 +161,7 @@ impl ForwardedCommand {
                 following_bytes = 0;
                 Err(error.into())
             }
-            (Outcome::Unknown, _) => {
+            (Outcome::Unknown | Outcome::Shard(_), _) => {
                 let errors = format!("-ERR {UNKNOWN_OUTCOME}\r\n").repeat(following + 1);
                 context.session.with_quota(|_| context.out.add(errors.as_bytes()))?;
                 Ok(())

@@ -24,7 +24,7 @@ pub(super) struct KeyQuery<'a> {
 }
 
 impl KeyQuery<'_> {
-    fn matches(&self, key: &[u8]) -> bool {
+    pub fn matches(&self, key: &[u8]) -> bool {
         self.pattern.is_some_and(|pattern| pattern.matches(key))
     }
 }

@@ -16,7 +16,7 @@ const MISSING: [(&str, &str); 9] = [
     ("HyperLogLogs", "pfadd pfcount pfmerge"),
     ("scripts", "eval eval_ro evalsha evalsha_ro fcall fcall_ro script"),
     ("pub/sub", "psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe"),
-    ("Redis Cluster or Redis's own replication", "asking cluster failover psync readonly readwrite replconf replicaof slaveof sync wait waitaof"),
+    ("Redis replication", "failover psync replconf replicaof slaveof sync wait waitaof"),
 ];
 
 /// Finds the command or subcommand that `arguments` name. The number of arguments is not checked.

@@ -19,6 +19,8 @@ mod lookup;
 mod multi;
 mod parse;
 mod reply;
+mod routing;
+mod split;
 mod state;
 
 pub(crate) use handler::RespHandler;

@@ -82,6 +82,19 @@ impl Watches {
         self.has_failed_watch = true;
     }
 
+    pub fn note_failure_if(&mut self, has_failed: bool) {
+        self.has_failed_watch |= has_failed;
+    }
+
+    /// Whether this daemon's own store watches a key.
+    pub fn has_local_keys(&self) -> bool {
+        !self.keys.is_empty()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty() && self.remote.is_none()
+    }
+
     /// Watches `key`, unless it is watched already.
     pub fn add(&mut self, key: &[u8], context: &mut RequestContext<'_>) -> Result<(), Halt> {
         let (count, bytes) = (
@@ -151,9 +164,16 @@ impl Queue {
 
     /// Whether a replica must have its primary run the commands. One that will fail anyway runs nothing.
     pub fn needs_primary(&self, watches: &Watches) -> bool {
-        (self.has_writes || watches.remote.is_some())
-            && !self.is_aborted
-            && !watches.has_failed_watch
+        (self.has_writes || watches.remote.is_some()) && self.may_run(watches)
+    }
+
+    /// False if EXEC is bound to run no command.
+    pub fn may_run(&self, watches: &Watches) -> bool {
+        !self.is_aborted && !watches.has_failed_watch
+    }
+
+    pub fn has_writes(&self) -> bool {
+        self.has_writes
     }
 
     pub fn uses_connection(&self) -> bool {
@@ -199,7 +219,7 @@ impl Queue {
         if self.is_aborted {
             return Ok(Err("EXECABORT Transaction discarded because of previous errors.".into()));
         }
-        let RequestContext { session, out, engine, server, counts } = context;
+        let RequestContext { session, out, engine, server, counts, cluster } = context;
         let (quota, count) = (session.quota().clone(), self.keys + watches.keys.len());
         let (mut claim, mut work) = (quota.claim(), WorkLimit::new(server.max_transaction));
         work.add(count.max(self.commands))?;
@@ -222,6 +242,7 @@ impl Queue {
                 engine,
                 server,
                 counts,
+                cluster: *cluster,
                 commands: COMMANDS,
             };
             // Keys that the old primary of a promoted replica watched count as changed.

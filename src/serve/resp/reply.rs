@@ -54,6 +54,7 @@ pub(super) fn describe(error: &Error) -> String {
         }
         ErrorKind::Unavailable => format!("MASTERDOWN {error}"),
         ErrorKind::PermissionDenied => format!("NOPERM {error}"),
+        ErrorKind::Lost => format!("ROLLEDBACK {error}"),
         _ => format!("ERR {error}"),
     }
 }

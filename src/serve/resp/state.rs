@@ -18,4 +18,6 @@ pub(super) struct ClientState {
     pub labels: Labels,
     pub is_trusted: bool,
     pub replies: ReplyMode,
+    /// Whether a replica in a cluster may answer reads from its own copy, after READONLY.
+    pub may_be_stale: bool,
 }

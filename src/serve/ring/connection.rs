@@ -3,6 +3,7 @@
 //!
 //! The client can write its rings at any moment, so a chunk is copied out before it is decoded.
 
+use super::cluster::{self, ClusterClient};
 use super::forward::{ForwardedRequests, Leading, is_forwarded};
 use super::outbox::Outbox;
 use super::shared_memory::ChannelMemory;
@@ -11,7 +12,7 @@ use crate::replication::Replication;
 use crate::serve::mailbox::ConnectionWaker;
 use crate::serve::{access, system};
 use crate::store::{
-    Batch, Charge, Engine, Halt, HolderCounts, OpContext, Pin, Sink, StalledTransfer,
+    Batch, Charge, Engine, Halt, HolderCounts, OpContext, Pin, Sink, StalledTransfer, Term,
 };
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, Result};
@@ -19,7 +20,7 @@ use nibble_layout::ring::Consumer;
 use nibble_layout::wire::reply::{self, Answer};
 use nibble_layout::wire::request::{self, Decoded, Request};
 use nibble_numa::{CoreId, SocketId, Stamp};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -84,6 +85,8 @@ pub(crate) struct RingConnection {
     /// On a replica, the requests whose replies must come before any later request runs.
     forwarded: Option<ForwardedRequests>,
     replication: Arc<Replication>,
+    /// Present in a node of a cluster.
+    cluster: Option<Box<ClusterClient>>,
     waker: Arc<ConnectionWaker>,
     pub last_active: Instant,
     /// Whether the connection has advanced since `last_active`.
@@ -105,7 +108,7 @@ impl RingConnection {
     pub fn new(
         (engine, replication): (Arc<Engine>, Arc<Replication>),
         socket: UnixStream,
-        channel: ChannelMemory,
+        (channel, cluster): (ChannelMemory, Option<Box<ClusterClient>>),
         charge: Charge,
         is_read_only: bool,
     ) -> Box<Self> {
@@ -127,6 +130,7 @@ impl RingConnection {
             awaited: None,
             forwarded: None,
             replication,
+            cluster,
             waker: ConnectionWaker::new(Waker::noop().clone(), false),
             last_active: Instant::now(),
             was_active: false,
@@ -189,6 +193,7 @@ impl RingConnection {
             }
             let worked = match self.upload.take() {
                 Some(upload) => self.continue_upload(upload, socket, &mut scratch.chunk),
+                None if self.cluster.is_some() => self.work_in_cluster(scratch),
                 None => self.run_chunk(scratch),
             };
             if let Some(commit) = self.engine.take_last_commit() {
@@ -253,6 +258,8 @@ impl RingConnection {
     /// publishes the number.
     #[inline(never)]
     fn publish_commit(&mut self, commit: Commit) {
+        let commit =
+            self.cluster.as_ref().map_or(commit, |client| client.cluster.number_of(commit).into());
         let word = &self.channel.daemon().commit;
         if word.load(Relaxed) != u64::from(commit) {
             word.store(commit.into(), Relaxed);
@@ -335,6 +342,13 @@ impl RingConnection {
         if self.replication.upstream().is_some() && self.forward(start, len)? {
             return Ok(true);
         }
+        self.run_requests(scratch, len)
+    }
+
+    /// Runs up to a group of requests of the chunk in `scratch`, which has `len` bytes.
+    #[inline(always)]
+    fn run_requests(&mut self, scratch: &mut Scratch, len: usize) -> Result<bool, Halt> {
+        let start = &scratch.chunk[self.resume..];
         let (ring, mut rest) = (self.channel.requests(), start);
         if let Ok(Decoded::Whole(only)) = request::decode(&mut rest)
             && rest.is_empty()
@@ -376,6 +390,98 @@ impl RingConnection {
         ran.map(|()| true)
     }
 
+    /// Runs requests of the oldest chunk in a node of a cluster, or waits for those that have left it.
+    #[inline(never)]
+    fn work_in_cluster(&mut self, scratch: &mut Scratch) -> Result<bool, Halt> {
+        let mut client = self.cluster.take().expect("the daemon is a node of a cluster");
+        let was_waiting = client.state.is_waiting();
+        let mut worked =
+            if was_waiting { Ok(true) } else { self.route_chunk(&mut client, scratch) };
+        let has_taken = !was_waiting && client.state.is_waiting();
+        if client.state.is_waiting() && worked.is_ok() {
+            let admission = client.cluster.enter();
+            let polled =
+                client.state.poll(&admission, (&self.channel, &mut self.outbox), &mut self.context);
+            worked = polled.map(|()| true);
+        }
+        client.state.publish_world_line(&self.channel);
+        self.cluster = Some(client);
+        if let Some((copy, len)) = self.outbox.copied_view.take() {
+            self.send_view(&copy, (0, len))?;
+        }
+        match worked {
+            // The client may be waiting for the room that its requests have left in the ring.
+            Err(Halt::Parked) if has_taken => Err(Halt::Unfinished),
+            worked => worked,
+        }
+    }
+
+    fn route_chunk(
+        &mut self,
+        client: &mut ClusterClient,
+        scratch: &mut Scratch,
+    ) -> Result<bool, Halt> {
+        scratch.chunk.clear();
+        let Some(mut len) = self.requests.peek(self.channel.requests(), &mut scratch.chunk)? else {
+            return Ok(false);
+        };
+        let start =
+            scratch.chunk.get(self.resume..).ok_or_else(|| Error::protocol("a chunk changed"))?;
+        let (admission, state) = (client.cluster.enter(), &mut client.state);
+        state.adopt_world_line(&client.cluster, &self.channel);
+        match state.take_leading(&admission, (start, self.group), &self.context)? {
+            cluster::Leading::Local(count) => {
+                self.group = count.max(1);
+                return self.run_requests(scratch, len);
+            }
+            cluster::Leading::Taken(bytes) => self.resume += bytes,
+        }
+        self.context.release();
+
+        while self.resume == len {
+            self.requests.pop(self.channel.requests(), len);
+            self.resume = 0;
+            scratch.chunk.clear();
+            let next = if state.wants_more() {
+                self.requests.peek(self.channel.requests(), &mut scratch.chunk)?
+            } else {
+                None
+            };
+            let Some(next) = next else { break };
+            (len, self.resume) = (next, state.gather(&scratch.chunk, &self.context)?);
+        }
+        Ok(true)
+    }
+
+    /// Runs a streamed request in a node of a cluster, or makes it pending.
+    #[cold]
+    fn run_upload_in_cluster(
+        &mut self,
+        client: &mut ClusterClient,
+        upload: &Upload,
+    ) -> Result<(), Halt> {
+        let ((request, streamed), admission) = (upload.request(), client.cluster.enter());
+        client.state.adopt_world_line(&client.cluster, &self.channel);
+        if client.state.runs_here(&admission, &request, &self.context) {
+            return self.engine.run(
+                &mut Batch { streamed, ..Batch::new(&[request]) },
+                &mut self.context,
+                &mut self.outbox,
+            );
+        }
+        drop(admission);
+        match self.engine.charge(2 * request.body_len(), Term::Request, &mut self.context) {
+            Ok(charge) => client.state.begin(&request, &self.context, Some(charge)),
+            Err(Halt::Failed(error)) => {
+                self.outbox.error(error);
+                self.context.failed = true;
+            }
+            Err(halt) => return Err(halt),
+        }
+        self.context.release();
+        Ok(())
+    }
+
     #[inline(never)]
     fn continue_upload(
         &mut self,
@@ -398,7 +504,12 @@ impl RingConnection {
         if done {
             self.context.holders = Default::default();
         }
-        fed
+        // A request that has become pending needs a turn to be sent.
+        if self.cluster.as_ref().is_some_and(|client| client.state.is_waiting()) {
+            Err(Halt::Unfinished)
+        } else {
+            fed
+        }
     }
 
     /// Takes the next chunk of an upload. Returns whether there was one.
@@ -419,6 +530,11 @@ impl RingConnection {
     }
 
     fn run_upload(&mut self, upload: &mut Upload) -> Result<(), Halt> {
+        if let Some(mut client) = self.cluster.take_if(|_| upload.failure.is_none()) {
+            let ran = self.run_upload_in_cluster(&mut client, upload);
+            self.cluster = Some(client);
+            return ran;
+        }
         let (request, streamed) = upload.request();
         let upstream = self
             .replication
@@ -454,13 +570,16 @@ impl RingConnection {
     fn grant(&mut self, pin: Pin) -> Result<()> {
         let len = pin.bytes().len();
         match self.engine.grant_lease(pin) {
-            Ok((lease, start)) => {
-                system::send(&self.socket, &[0], &[lease.as_fd()])
-                    .map_err(|cause| Error::os("send a view", cause))?;
-                self.outbox.answer(Answer::Value(&reply::encode_place(start, len)));
-            }
+            Ok((lease, start)) => self.send_view(&lease, (start, len))?,
             Err(error) => self.outbox.error(error),
         }
+        Ok(())
+    }
+
+    fn send_view(&mut self, file: &OwnedFd, (start, len): (usize, usize)) -> Result<()> {
+        system::send(&self.socket, &[0], &[file.as_fd()])
+            .map_err(|cause| Error::os("send a view", cause))?;
+        self.outbox.answer(Answer::Value(&reply::encode_place(start, len)));
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 
 use super::outbox::Outbox;
 use crate::peer::{Dialect, ForwardHeader, Outcome};
-use crate::replication::{Ticket, Upstream};
+use crate::replication::{Destination, Ticket, Upstream};
 use crate::store::{Charge, Engine, Halt, OpContext, Sink, Term};
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, ErrorKind, Result};
@@ -98,7 +98,7 @@ impl ForwardedRequests {
                 }
                 Ok(Some(Commit::NONE))
             }
-            Outcome::SessionLost | Outcome::Unknown => Err(Error::new(
+            Outcome::Shard(_) | Outcome::SessionLost | Outcome::Unknown => Err(Error::new(
                 ErrorKind::Unavailable,
                 "the outcome of its forwarded write is unknown",
             )),

@@ -6,6 +6,7 @@
 //! clients, and `workers` lists all workers. `shared_memory` and `counters` own the pages that clients
 //! map beside the store.
 
+mod cluster;
 mod connection;
 mod counters;
 mod forward;
@@ -16,6 +17,7 @@ mod wake_scheduler;
 mod worker;
 mod workers;
 
+pub(crate) use cluster::ClusterClient;
 pub(crate) use connection::RingConnection;
 pub(crate) use counters::CounterPages;
 pub(crate) use shared_memory::{ChannelMemory, LivenessGuard, StatusPage};

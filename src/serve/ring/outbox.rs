@@ -19,12 +19,16 @@ pub(super) struct Outbox {
     bytes: Vec<u8>,
     /// The memory for a long page in `bytes`.
     charge: Option<Arc<Charge>>,
+    /// The memory for long replies of other nodes in `bytes`.
+    pub charges: Vec<Charge>,
     /// A long value that follows `bytes`. It goes into the ring straight from the store.
     download: Option<ValueStream>,
     /// How much of `bytes` has been sent.
     sent: usize,
     /// A value for which the connection must grant a lease.
     pub view: Option<Pin>,
+    /// A copy of another shard's value, and its length, to send in place of a lease.
+    pub copied_view: Option<(OwnedFd, usize)>,
     /// A descriptor that the connection must send ahead of its reply.
     pub file: Option<OwnedFd>,
     /// Whether the connection must open a link, and send its descriptor.
@@ -138,6 +142,7 @@ impl Outbox {
             self.bytes.clear();
             self.bytes.shrink_to(2 * FULL);
             self.charge = None;
+            self.charges.clear();
         }
     }
 }

@@ -47,6 +47,8 @@ impl Daemon {
             .replication
             .upstream()
             .map_or(String::new(), |upstream| format!("; {}", upstream.status().describe()));
+        let role =
+            self.cluster.as_ref().map_or(role, |cluster| format!("; {}", cluster.status_line()));
         format!(
             "{} keys, {used} of {all} used, {} clients{role}",
             figure("keys"),

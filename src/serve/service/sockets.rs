@@ -2,10 +2,13 @@
 
 use super::listener::Listener;
 use super::systemd::PassedFds;
+use crate::cluster::Addresses;
+use crate::peer::PeerAddress;
 use crate::serve::address::{Address, Endpoint};
 use crate::serve::net::Protocol;
 use crate::serve::settings::Settings;
 use nibble_layout::error::{Error, ErrorKind, Result};
+use std::net::SocketAddr;
 
 /// The listening sockets. Each is taken from systemd if it was passed, and is created otherwise.
 pub(crate) struct Sockets {
@@ -68,6 +71,32 @@ impl Sockets {
     /// Whether keys can come over TCP.
     pub fn has_tcp_listener(&self) -> bool {
         self.protocols.iter().any(|open| matches!(open.listener.address(), Some(Address::Tcp(_))))
+    }
+
+    /// The addresses at which other hosts reach a node of a cluster. `advertised` replaces their hosts.
+    pub fn node_addresses(&self, advertised: Option<&str>) -> Result<Addresses> {
+        let tcp = |endpoint: Option<Endpoint>| match endpoint? {
+            Endpoint { address: Address::Tcp(address), is_tls } => Some((address, is_tls)),
+            _ => None,
+        };
+        let host_of = |address: SocketAddr| {
+            let own = Some(address.ip().to_canonical()).filter(|ip| !ip.is_unspecified());
+            advertised.map(String::from).or(own.map(|ip| ip.to_string()))
+        };
+        let invalid = |why: String| Error::new(ErrorKind::InvalidInput, why);
+        let listen = self.peers.iter().find_map(|open| tcp(open.endpoint()));
+        let (address, is_tls) = listen.ok_or_else(|| {
+            invalid("--cluster needs --listen with a host and a port, for the other nodes".into())
+        })?;
+        let host = host_of(address).ok_or_else(|| invalid(format!("other nodes cannot connect to {address}; give this host's name or address with --advertise")))?;
+        let resp = self
+            .protocols
+            .iter()
+            .filter(|open| open.protocol == Protocol::Resp)
+            .find_map(|open| tcp(open.endpoint()));
+        let redis =
+            resp.map(|(address, _)| (host_of(address).unwrap_or(host.clone()), address.port()));
+        Ok(Addresses { peer: PeerAddress::Tcp { host, port: address.port(), is_tls }, redis })
     }
 }
 

@@ -106,8 +106,14 @@ pub(super) fn hello(
     reply.integer(2 + u8::from(is_resp3))?;
     reply.bulk("id")?;
     reply.integer(context.client.id)?;
-    let role = if context.server.upstream().is_some() { "replica" } else { "master" };
-    words(reply, &["mode", "standalone", "role", role, "modules"])?;
+    let role = if context.server.upstream().is_some()
+        || super::cluster::primary_of_replica(context).is_some()
+    {
+        "replica"
+    } else {
+        "master"
+    };
+    words(reply, &["mode", context.mode(), "role", role, "modules"])?;
     reply.array(0)
 }
 

@@ -4,6 +4,7 @@
 //! row to the table. A command's function may be run again after a retry.
 
 mod bits;
+mod cluster;
 mod connection;
 mod expiry;
 mod float;

@@ -15,7 +15,7 @@ pub(super) fn bgsave(
         [mode] if is(mode, "schedule") => {}
         _ => return Err(SYNTAX.into()),
     }
-    context.engine.hurry()?;
+    context.cluster.map_or_else(|| context.engine.hurry(), |admission| admission.hurry())?;
     reply.status("Background saving started")
 }
 
@@ -23,6 +23,10 @@ pub(super) fn bgsave(
 /// change after BGSAVE, and an idle store makes no commit, so an idle store reports the current
 /// time.
 pub(super) fn last_save(context: &KeylessContext<'_>) -> u64 {
+    if let Some(admission) = context.cluster {
+        let age = admission.cluster().unsaved_for().unwrap_or_default();
+        return Expiry::now().0.saturating_sub(age.as_millis() as u64) / 1000;
+    }
     match context.engine.unsaved_since() {
         Some(millis) => millis / 1000,
         None if context.engine.durable_commit().is_ok() => Expiry::now().0 / 1000,

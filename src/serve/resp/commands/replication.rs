@@ -1,6 +1,7 @@
 //! Reports a daemon's role in ROLE and INFO, in the words that Redis's tools know. An offset is the
 //! number of a commit.
 
+use super::cluster::primary_of_replica;
 use crate::replication::Phase;
 use crate::serve::resp::command::KeylessContext;
 use crate::serve::resp::parse::Arguments;
@@ -24,7 +25,13 @@ pub(super) fn role(
     reply: &mut Reply<'_>,
 ) -> CommandResult {
     let offset = context.engine.feed().current().0.head.commit();
-    let Some(status) = context.server.upstream().map(|upstream| upstream.status()) else {
+    let upstream = context.server.upstream().map(|upstream| upstream.status());
+    let in_cluster = primary_of_replica(context).map(|(primary, is_in_sync)| {
+        (primary, if is_in_sync { Phase::Streaming } else { Phase::Copying })
+    });
+    let Some(((host, port), phase)) =
+        upstream.map(|status| (status.primary.host_and_port(), status.phase)).or(in_cluster)
+    else {
         let replicas = replicas(context);
         reply.array(3)?;
         reply.bulk("master")?;
@@ -37,12 +44,11 @@ pub(super) fn role(
                 .try_for_each(|field| reply.bulk(field))
         });
     };
-    let (host, port) = status.primary.host_and_port();
     reply.array(5)?;
     reply.bulk("slave")?;
     reply.bulk(host)?;
     reply.integer(port)?;
-    reply.bulk(match status.phase {
+    reply.bulk(match phase {
         Phase::Streaming => "connected",
         Phase::Copying => "sync",
         _ => "connect",
@@ -57,7 +63,15 @@ pub(super) fn info_fields(context: &KeylessContext<'_>, stats: &Stats) -> Vec<(S
         |name: &str, value: &dyn ToString| fields.push((name.to_owned(), value.to_string()));
     let stat = |name| stats.get(name).unwrap_or(0);
     match context.server.upstream().map(|upstream| upstream.status()) {
-        None => add("role", &"master"),
+        None => match primary_of_replica(context) {
+            None => add("role", &"master"),
+            Some(((host, port), is_in_sync)) => {
+                add("role", &"slave");
+                add("master_host", &host);
+                add("master_port", &port);
+                add("master_link_status", &if is_in_sync { "up" } else { "down" });
+            }
+        },
         Some(status) => {
             let (host, port) = status.primary.host_and_port();
             add("role", &"slave");

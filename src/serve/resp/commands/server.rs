@@ -66,7 +66,7 @@ pub(super) fn config_get(
 ) -> CommandResult {
     let mut settings = vec![
         ("appendonly", "no".into()),
-        ("cluster-enabled", "no".into()),
+        ("cluster-enabled", if context.cluster.is_some() { "yes" } else { "no" }.into()),
         ("databases", "1".into()),
         ("maxclients", context.server.max_clients.to_string()),
         ("maxmemory", context.engine.geometry().budget.to_string()),
@@ -117,7 +117,7 @@ pub(super) fn info(
                 ("redis_version", &VERSION),
                 ("server_name", &"nibble"),
                 ("nibble_version", &env!("CARGO_PKG_VERSION")),
-                ("redis_mode", &"standalone"),
+                ("redis_mode", &context.mode()),
                 ("os", &"Linux"),
                 ("arch_bits", &usize::BITS),
                 ("process_id", &std::process::id()),
@@ -170,7 +170,7 @@ pub(super) fn info(
             ],
         ),
         ("Replication", &replication),
-        ("Cluster", &[("cluster_enabled", &0)]),
+        ("Cluster", &[("cluster_enabled", &u8::from(context.cluster.is_some()))]),
         ("Keyspace", &[("db0", &keyspace as _)][..usize::from(stat("keys") > 0)]),
     ];
     let is_wanted = |title: &str| {

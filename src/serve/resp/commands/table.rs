@@ -2,12 +2,13 @@
 
 use super::expiry::{self, Unit};
 use super::{
-    bits, connection, introspection, keys, keyspace, persistence, replication, server, strings,
+    bits, cluster, connection, introspection, keys, keyspace, persistence, replication, server,
+    strings,
 };
 use crate::serve::resp::command::{
     Command, CommandFn, Control, FAST, GROW, Group, NO_AUTH, READ, WRITE, command,
 };
-use Group::{Bitmap, Connection, Generic, Scripting, Server, Transactions};
+use Group::{Bitmap, Cluster, Connection, Generic, Scripting, Server, Transactions};
 
 /// All commands. The commonest come first, since the lookup is linear.
 #[rustfmt::skip]
@@ -110,4 +111,17 @@ pub(crate) static COMMANDS: &[Command] = &[
     command("role", 1, FAST, Server, CommandFn::Keyless(replication::role)),
     command("save", 1, 0, Server, CommandFn::Control(Control::Save)),
     command("time", 1, FAST, Server, CommandFn::Keyless(server::time)),
+
+    command("asking", 1, FAST, Cluster, CommandFn::Keyless(cluster::asking)),
+    command("cluster", -2, 0, Cluster, CommandFn::Keyless(introspection::help)).with(&[
+        command("cluster|help", 2, 0, Cluster, CommandFn::Keyless(introspection::help)),
+        command("cluster|info", 2, 0, Cluster, CommandFn::Keyless(cluster::info)),
+        command("cluster|keyslot", 3, 0, Cluster, CommandFn::Keyless(cluster::keyslot)),
+        command("cluster|myid", 2, 0, Cluster, CommandFn::Keyless(cluster::myid)),
+        command("cluster|nodes", 2, 0, Cluster, CommandFn::Keyless(cluster::nodes)),
+        command("cluster|shards", 2, 0, Cluster, CommandFn::Keyless(cluster::shards)),
+        command("cluster|slots", 2, 0, Cluster, CommandFn::Keyless(cluster::slots)),
+    ]),
+    command("readonly", 1, FAST, Cluster, CommandFn::Keyless(|c, _, r| cluster::allow_stale(c, true, r))),
+    command("readwrite", 1, FAST, Cluster, CommandFn::Keyless(|c, _, r| cluster::allow_stale(c, false, r))),
 ];

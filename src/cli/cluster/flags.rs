@@ -1,0 +1,116 @@
+//! Declares the flags that make a daemon a node of a cluster, and reads the files that they name.
+
+use crate::cli::units;
+use crate::cluster::ClusterSettings;
+use crate::password::Password;
+use crate::peer::PeerAddress;
+use crate::{Error, ErrorKind, Result, tls};
+use clap::{Args, ValueHint};
+use nibble_etcd::{Login, Options, Tls};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+// A doc comment here would replace the help of `serve`.
+#[derive(Args)]
+pub(in crate::cli) struct NodeFlags {
+    /// Be a node of the cluster with this name. It needs --etcd, --listen and --data-dir
+    #[arg(long, value_name = "NAME")]
+    cluster: Option<String>,
+    /// A member of the cluster's etcd, such as http://etcd-1:2379. Repeat it for more
+    #[arg(long, value_name = "URL", value_hint = ValueHint::Url, value_delimiter = ',')]
+    etcd: Vec<String>,
+    /// The CA certificates of etcd's members, in PEM. An https URL needs it
+    #[arg(long, value_name = "FILE")]
+    etcd_ca: Option<PathBuf>,
+    /// The certificate to show etcd, in PEM
+    #[arg(long, value_name = "FILE")]
+    etcd_cert: Option<PathBuf>,
+    /// The private key of --etcd-cert, in PEM and not encrypted
+    #[arg(long, value_name = "FILE")]
+    etcd_key: Option<PathBuf>,
+    /// Log in to etcd as this user
+    #[arg(long, value_name = "USER")]
+    etcd_user: Option<String>,
+    /// The file with the password of --etcd-user
+    #[arg(long, value_name = "FILE")]
+    etcd_password_file: Option<PathBuf>,
+    /// The name or address by which other nodes and Redis clients reach this host [default: that of --listen]
+    #[arg(long, value_name = "HOST", value_parser = host)]
+    advertise: Option<String>,
+    /// Stop taking writes while one that the cluster has not committed is older than this: 100ms to an hour
+    /// [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    max_uncommitted: Option<Duration>,
+}
+
+fn host(text: &str) -> Result<String, String> {
+    let bare = text.trim().trim_start_matches('[').trim_end_matches(']');
+    let address = if bare.contains(':') { format!("[{bare}]:1") } else { format!("{bare}:1") };
+    match address.parse() {
+        Ok(PeerAddress::Tcp { host, is_tls: false, .. }) if !bare.is_empty() => Ok(host),
+        _ => Err("expected a host's name or address, with no port".into()),
+    }
+}
+
+fn invalid(why: &str) -> Error {
+    Error::new(ErrorKind::InvalidInput, why)
+}
+
+impl NodeFlags {
+    /// `None` unless the daemon is a node of a cluster.
+    pub fn settings(self, commit_interval: Option<Duration>) -> Result<Option<ClusterSettings>> {
+        let Self {
+            cluster,
+            etcd,
+            etcd_ca,
+            etcd_cert,
+            etcd_key,
+            etcd_user,
+            etcd_password_file,
+            advertise,
+            max_uncommitted,
+        } = self;
+        let Some(name) = cluster else {
+            let has_file =
+                [etcd_ca, etcd_cert, etcd_key, etcd_password_file].iter().any(Option::is_some);
+            let has_flag = has_file
+                || !etcd.is_empty()
+                || etcd_user.or(advertise).is_some()
+                || max_uncommitted.is_some();
+            return if has_flag {
+                Err(invalid(
+                    "--etcd and its options, --advertise and --max-uncommitted need --cluster",
+                ))
+            } else {
+                Ok(None)
+            };
+        };
+        if etcd.is_empty() {
+            return Err(invalid("--cluster needs --etcd"));
+        }
+        let mut options = Options::new(etcd.iter().map(|url| url.trim().into()).collect());
+        let read = |what, path: &Path| tls::read_pem(what, path).map(String::into_bytes);
+        let identity = match (etcd_cert, etcd_key) {
+            (Some(cert), Some(key)) if etcd_ca.is_some() => {
+                Some((read("certificate for etcd", &cert)?, read("key for etcd", &key)?))
+            }
+            (None, None) => None,
+            _ => return Err(invalid("--etcd-cert and --etcd-key need each other, and --etcd-ca")),
+        };
+        options.tls =
+            etcd_ca.map(|ca| read("CA of etcd", &ca).map(|ca| Tls { ca, identity })).transpose()?;
+        options.login = match (etcd_user, etcd_password_file) {
+            (Some(user), Some(file)) => Some(Login { user, password: Password::read_text(&file)? }),
+            (None, None) => None,
+            _ => return Err(invalid("--etcd-user and --etcd-password-file need each other")),
+        };
+        nibble_etcd::Cluster::new(&name, &options).map_err(|error| invalid(&error.to_string()))?;
+        Ok(Some(ClusterSettings {
+            name,
+            etcd: options,
+            advertise,
+            max_uncommitted,
+            commit_interval,
+        }))
+    }
+}

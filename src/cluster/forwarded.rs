@@ -1,0 +1,256 @@
+//! Runs the requests that other nodes forward, as far as this node may serve them.
+//!
+//! A request that cannot run now is handed back, with all after it. It then waits on the sender, and holds
+//! up no lane.
+
+use super::admission::{Admission, wait_for};
+use super::controller::Event;
+use super::node::{Cluster, stopping};
+use crate::peer::{Blocked, ForwardHeader, Outcome, Purpose, ShardOutcome};
+use crate::store::{Batch, Halt, OpContext, Sink, ValueStream};
+use nibble_dpr::{CommitNumber, MoveId};
+use nibble_layout::error::{Error, Result};
+use nibble_layout::slots::slot_of;
+use nibble_layout::sync::Backoff;
+use nibble_layout::wire::reply::{self, Answer};
+use nibble_layout::wire::request::{self, Code, Decoded, Request};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// No more forwarded requests run once their replies have this many bytes.
+pub(crate) const MAX_REPLIES: usize = 1 << 20;
+/// How many requests run under one admission.
+const GROUP: usize = 1024;
+/// The longest sleep of a request that waits for memory or the disk, before its admission is checked again.
+const PARK: Duration = Duration::from_millis(50);
+
+/// Encodes replies.
+pub(super) struct Replies<'a> {
+    pub bytes: &'a mut Vec<u8>,
+    pub first_error: Option<Error>,
+    /// A long value that follows `bytes`, and is sent from the store itself.
+    long_value: Option<ValueStream>,
+}
+
+impl<'a> Replies<'a> {
+    pub fn new(bytes: &'a mut Vec<u8>) -> Self {
+        Self { bytes, first_error: None, long_value: None }
+    }
+}
+
+impl Sink for Replies<'_> {
+    fn stream(&mut self, mut stream: ValueStream) {
+        if stream.left() > MAX_REPLIES {
+            reply::encode_value_front(stream.left(), self.bytes);
+            self.long_value = Some(stream);
+            return;
+        }
+        match stream.read_all() {
+            Ok(value) => self.answer(Answer::Value(&value)),
+            Err(error) => self.error(error),
+        }
+    }
+
+    fn answer(&mut self, answer: Answer<'_>) {
+        answer.encode(self.bytes);
+    }
+
+    fn error(&mut self, error: Error) {
+        reply::encode_error(&error, self.bytes);
+        self.first_error.get_or_insert(error);
+    }
+
+    fn is_full(&self) -> bool {
+        self.bytes.len() >= MAX_REPLIES || self.long_value.is_some()
+    }
+}
+
+/// What one try at forwarded requests has come to.
+pub(crate) struct Try {
+    /// How many bytes of the requests have run so far, in all tries.
+    pub done: usize,
+    /// Why another try is needed, if one is.
+    pub halt: Option<Halt>,
+}
+
+impl Admission<'_> {
+    /// Ends the tries at forwarded requests, for this reason.
+    pub(super) fn block(&self, blocked: Blocked) {
+        self.blocked.set(Some(blocked));
+    }
+
+    /// Says whether the keys of the move `id` may be stored now.
+    fn admit_import(&self, id: u64) -> Result<(), Blocked> {
+        // A failure ends every move, so the world-line needs no check.
+        let is_importing =
+            self.cluster.protocol().as_ref().is_some_and(|it| it.node.is_importing(MoveId(id)));
+        if !is_importing || self.cluster.published.import.load(SeqCst) != id {
+            return Err(wait_for("the target of the move is not ready for its keys"));
+        }
+        self.check_undo_room()
+    }
+}
+
+impl Cluster {
+    /// Calls `attempt` under a new admission each time, until it needs no other try or is blocked. Each try
+    /// that has run something gets a stamp. The requests were sent with `stamp`.
+    pub fn serve_forwarded(
+        &self,
+        stamp: u64,
+        mut attempt: impl FnMut(&Admission<'_>) -> Result<Try>,
+    ) -> Result<Outcome> {
+        let (mut outcome, mut backoff, mut is_accepted) =
+            (ShardOutcome::default(), Backoff::default(), false);
+        self.engine.take_last_commit();
+        loop {
+            let mut admission = self.enter();
+            admission.sent_in = Some(CommitNumber(stamp).world_line());
+            if !std::mem::replace(&mut is_accepted, true)
+                && let Err(blocked) = self.accept_request(&admission, stamp)
+            {
+                return Ok(Outcome::Shard(ShardOutcome { blocked: Some(blocked), ..outcome }));
+            }
+            let Try { done, halt } = attempt(&admission)?;
+            if done as u64 > outcome.done {
+                let Ok(stamp) = admission.stamp() else { return Ok(Outcome::Unknown) };
+                let commit = self
+                    .engine
+                    .take_last_commit()
+                    .map_or(outcome.commit, |commit| self.number_of(commit));
+                outcome = ShardOutcome { done: done as u64, stamp, commit, blocked: None };
+            }
+            outcome.blocked = admission.blocked.take();
+            drop(admission);
+            match halt {
+                _ if outcome.blocked.is_some() => return Ok(Outcome::Shard(outcome)),
+                None => return Ok(Outcome::Shard(outcome)),
+                Some(_) if self.is_closed() => return Err(stopping()),
+                Some(Halt::Failed(error)) => return Err(error),
+                Some(Halt::Parked) => std::thread::park_timeout(PARK),
+                Some(Halt::Busy) => backoff.wait(),
+                Some(Halt::Unfinished) => {}
+            }
+        }
+    }
+
+    fn accept_request(&self, admission: &Admission<'_>, stamp: u64) -> Result<(), Blocked> {
+        admission.membership()?;
+        let mut protocol = self.protocol();
+        let (node, mut store) = protocol.as_mut().expect("there is a membership").parts(self);
+        node.accept_request(CommitNumber(stamp), &mut store)
+            .map_err(|refusal| admission.explain(refusal))
+    }
+
+    /// Runs native requests, and gives their replies to `reply` in pieces.
+    pub fn run_forwarded(
+        &self,
+        header: ForwardHeader,
+        body: &[u8],
+        reply: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<Outcome> {
+        let mut bytes = Vec::new();
+        let mut replies = Replies::new(&mut bytes);
+        let outcome = self.run_native(header, body, &mut replies)?;
+        reply(replies.bytes)?;
+        while let Some(stream) = replies.long_value.as_mut().filter(|stream| stream.left() > 0) {
+            let piece = stream.next_bytes()?;
+            let len = piece.len();
+            reply(piece)?;
+            stream.advance(len);
+        }
+        Ok(outcome)
+    }
+
+    fn run_native(
+        &self,
+        header: ForwardHeader,
+        body: &[u8],
+        replies: &mut Replies<'_>,
+    ) -> Result<Outcome> {
+        let (mut rest, mut requests, mut ends) = (body, Vec::new(), vec![0]);
+        while !rest.is_empty() {
+            match request::decode(&mut rest)? {
+                Decoded::Whole(request) => requests.push(request),
+                Decoded::Streamed(_) => {
+                    return Err(Error::protocol("a forwarded request is not whole"));
+                }
+            }
+            ends.push(body.len() - rest.len());
+        }
+        let is_on_keys =
+            requests.iter().all(|request| request.code.has_key() && request.code != Code::View);
+
+        match (header.purpose, &requests[..]) {
+            (Purpose::Shard(epoch), [request]) => {
+                self.run_on_whole_shard((header.stamp, epoch), (request, body.len()), replies)
+            }
+            (Purpose::Keys, _) if is_on_keys => {
+                let admit = |admission: &Admission<'_>, requests: &[Request<'_>]| {
+                    let refused = requests.iter().enumerate().find_map(|(nth, request)| {
+                        Some((
+                            nth,
+                            admission.route(slot_of(request.key), request.code.writes()).err()?,
+                        ))
+                    });
+                    refused.map_or((requests.len(), None), |(nth, blocked)| (nth, Some(blocked)))
+                };
+                self.run_on_keys(header.stamp, (&requests, &ends), replies, admit)
+            }
+            (Purpose::Import(id), _) if is_on_keys => {
+                let admit = |admission: &Admission<'_>, requests: &[Request<'_>]| match admission
+                    .admit_import(id)
+                {
+                    Ok(()) => (requests.len(), None),
+                    Err(blocked) => (0, Some(blocked)),
+                };
+                let outcome = self.run_on_keys(header.stamp, (&requests, &ends), replies, admit);
+                if let Some(error) = &replies.first_error {
+                    tracing::error!("a move of slots to this node has failed: {error}");
+                    self.protocol().iter_mut().for_each(|it| it.node.fail_import(MoveId(id)));
+                }
+                outcome
+            }
+            (Purpose::ImportEnd(id), [_]) => self.serve_forwarded(header.stamp, |admission| {
+                if let Err(blocked) = admission.admit_import(id) {
+                    admission.block(blocked);
+                    return Ok(Try { done: 0, halt: None });
+                }
+                if let Some(protocol) = &mut *self.protocol() {
+                    let (node, store) = protocol.parts(self);
+                    node.finish_import(MoveId(id), &store);
+                }
+                self.send(Event::Step);
+                Ok(Try { done: body.len(), halt: None })
+            }),
+            _ => Err(Error::protocol("the forwarded requests do not suit their purpose")),
+        }
+    }
+
+    /// `ends` has the bytes before each request, and then those of all. `admit` says how many of some
+    /// requests may run, and why the next may not.
+    fn run_on_keys(
+        &self,
+        stamp: u64,
+        (requests, ends): (&[Request<'_>], &[usize]),
+        replies: &mut Replies<'_>,
+        admit: impl Fn(&Admission<'_>, &[Request<'_>]) -> (usize, Option<Blocked>),
+    ) -> Result<Outcome> {
+        let (mut context, mut done) = (OpContext::default(), 0);
+        self.serve_forwarded(stamp, |admission| {
+            let (admitted, blocked) =
+                admit(admission, &requests[done..requests.len().min(done + GROUP)]);
+            let mut batch = Batch::new(&requests[done..done + admitted]);
+            let ran = if admitted > 0 {
+                self.engine.run(&mut batch, &mut context, replies)
+            } else {
+                Ok(())
+            };
+            done += batch.done;
+            let has_more = done < requests.len() && !replies.is_full();
+            if let Some(blocked) = blocked.filter(|_| batch.done == admitted) {
+                admission.block(blocked);
+            }
+            Ok(Try { done: ends[done], halt: ran.err().or(has_more.then_some(Halt::Unfinished)) })
+        })
+    }
+}

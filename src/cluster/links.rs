@@ -1,0 +1,88 @@
+//! Serves the links that a node accepts: those of other nodes, and those of local clients.
+
+use super::controller::Event;
+use super::node::{Cluster, UNPOISONED, unavailable};
+use super::routes::name_of;
+use super::wire::{ClusterMessage, LinkUse};
+use crate::peer::{HANDSHAKE_TIMEOUT, Link, PeerMessage, Received};
+use crate::replication::{ClusterLinks, LocalAccess};
+use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::feed::Message;
+use std::time::{Duration, Instant};
+
+/// How long a link waits for this node to learn that the cluster has been formed.
+const FORMING: Duration = Duration::from_secs(1);
+
+fn not_replication() -> Error {
+    let message = "this daemon is a node of a cluster, which has replicas of its own; see `nibble cluster --help`";
+    Error::new(ErrorKind::Unsupported, message)
+}
+
+impl ClusterLinks for Cluster {
+    fn serve_peer(&self, link: &mut Link) -> Result<()> {
+        let Received::Peer(PeerMessage::Cluster(body)) = link.receive()? else {
+            return Err(not_replication());
+        };
+        let ClusterMessage::Hello { cluster, from, to, used_for } = ClusterMessage::decode(body)?
+        else {
+            return Err(Error::protocol("the first message is not a hello"));
+        };
+        let (began, own) = (Instant::now(), || {
+            self.routes.read().expect(UNPOISONED).membership.as_ref().map(|it| it.cluster)
+        });
+        while own().is_none() && began.elapsed() < FORMING && self.pause(Duration::from_millis(10))
+        {
+        }
+        if own() != Some(cluster) || to != self.id {
+            let message = format!(
+                "node {} is not at this address, or is not in that cluster yet",
+                name_of(to)
+            );
+            return Err(unavailable(message));
+        }
+        if let LinkUse::HandOver(term) = used_for {
+            let hands_over = self.exclusively(|node| {
+                node.term().is_some_and(|(_, own)| own == term) && node.hand_over()
+            });
+            hands_over
+                .filter(|&it| it)
+                .ok_or_else(|| unavailable("it is not a primary with an in-sync replica"))?;
+        }
+        ClusterMessage::Accepted.encode(&mut link.out);
+        link.flush()?;
+        match used_for {
+            LinkUse::Lane | LinkUse::HandOver(_) => Ok(()),
+            LinkUse::Protocol => loop {
+                let Received::Peer(PeerMessage::Cluster(body)) = link.receive()? else {
+                    return Err(not_replication());
+                };
+                match ClusterMessage::decode(body)? {
+                    ClusterMessage::Protocol(message) => self.send(Event::Message(from, message)),
+                    _ => return Err(Error::protocol("a message is not one of the protocol")),
+                }
+            },
+            LinkUse::Replica { term, after } => {
+                Err(self.send_to_replica(link, (from, term), after))
+            }
+            LinkUse::Changes { owner_changes, after, prefix } => {
+                Err(self.send_changes(link, owner_changes, (after, &prefix)))
+            }
+        }
+    }
+
+    fn serve_local(&self, link: &mut Link, access: LocalAccess) -> Result<()> {
+        match link.receive()? {
+            Received::Feed(Message::Subscribe(subscribe)) if subscribe.digest_seed.is_none() => {
+                let (start, prefix) = (subscribe.start, subscribe.prefix.to_vec());
+                // A subscriber may take as long as it likes.
+                link.set_timeouts(Some(HANDSHAKE_TIMEOUT), None)?;
+                self.serve_feed(link, start, &prefix)
+            }
+            Received::Peer(PeerMessage::Cluster(body)) => match ClusterMessage::decode(body)? {
+                ClusterMessage::Command(command) => self.run_command(link, &command, access),
+                _ => Err(Error::protocol("a message is not a command")),
+            },
+            _ => Err(not_replication()),
+        }
+    }
+}

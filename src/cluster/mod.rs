@@ -1,0 +1,61 @@
+//! Makes a daemon a node of a cluster. `docs/cluster-protocol.md` has the protocol, whose state machines
+//! are in `nibble_dpr`. This module gives them threads, links and a store.
+//!
+//! [`Cluster`] (`node.rs`) is what all threads share.
+//!
+//! | Job | Files |
+//! |---|---|
+//! | Starting | `settings`, `node_file` |
+//! | Running the protocol | `controller`, `store`, `etcd` |
+//! | Deciding where an operation runs | `routes`, `admission`, `client` |
+//! | Sending operations to other nodes | `peers`, `lanes`, `scatter`, `walk` |
+//! | Running those of other nodes | `links`, `forwarded`, `whole_shard` |
+//! | Replicas | `sender`, `follower` |
+//! | Moving slots | `mover`, `residency` |
+//! | The change feed | `sender`, `merged_feed` |
+//! | Operators | `admin`, `rebalance`, `status` |
+//!
+//! `wire` encodes the messages that only nodes exchange.
+//!
+//! # Locks
+//!
+//! An operation holds the routes for reading, from its admission until its reply has a stamp, and never
+//! waits meanwhile. Whatever stops a node from serving a slot holds them for writing. The protocol's state
+//! has a mutex, which is taken after the routes.
+
+mod admin;
+mod admission;
+mod client;
+mod controller;
+mod etcd;
+mod follower;
+mod forwarded;
+mod lanes;
+mod links;
+mod merged_feed;
+mod mover;
+mod node;
+mod node_file;
+mod peers;
+mod rebalance;
+mod residency;
+mod routes;
+mod scatter;
+mod sender;
+mod settings;
+mod status;
+mod store;
+mod walk;
+mod whole_shard;
+mod wire;
+
+pub(crate) use admission::{Admission, Target};
+pub(crate) use client::ClientSession;
+pub(crate) use forwarded::{MAX_REPLIES, Try};
+pub(crate) use node::Cluster;
+pub(crate) use peers::Peer;
+pub(crate) use scatter::Scatter;
+pub(crate) use settings::{Addresses, ClusterSettings};
+pub(crate) use status::{NodeStatus, ShardStatus, Status};
+pub(crate) use walk::{Page, Walk};
+pub(crate) use wire::{ClusterMessage, Command};

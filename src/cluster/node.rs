@@ -1,0 +1,265 @@
+//! Defines [`Cluster`], the state that all threads of a node share, and starts and stops those threads.
+
+use super::controller::{self, Event};
+use super::node_file::NodeFile;
+use super::peers::Peer;
+use super::routes::Routes;
+use super::settings::{Addresses, ClusterSettings};
+use super::status::Summary;
+use super::store::Protocol;
+use super::{etcd, follower, mover};
+use crate::peer::{Credentials, LinkHandle};
+use crate::store::{Engine, ShardStore, spawn};
+use arc_swap::{ArcSwap, ArcSwapOption};
+use crossbeam_utils::sync::ShardedLock;
+use nibble_dpr::{Config, Incarnation, NodeId, Service, WorldLine};
+use nibble_layout::commit::Commit;
+use nibble_layout::error::{Error, ErrorKind, Result};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::task::Waker;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+pub(super) const UNPOISONED: &str = "no holder panics";
+
+#[derive(Default)]
+pub(super) struct Counters {
+    pub forwarded: AtomicU64,
+    pub rollbacks: AtomicU64,
+    pub rolled_back_keys: AtomicU64,
+    pub rollback_micros: AtomicU64,
+    pub copies: AtomicU64,
+    pub moved_keys: AtomicU64,
+}
+
+/// What the protocol has last decided, for threads that must not wait for its mutex.
+#[derive(Default)]
+pub(super) struct Published {
+    pub service: ArcSwapOption<Service>,
+    pub summary: ArcSwap<Summary>,
+    pub cut: AtomicU64,
+    /// When the cut last changed, in milliseconds since the node started.
+    pub cut_at: AtomicU64,
+    /// The world-line in which this incarnation was first ready.
+    pub first_world_line: OnceLock<WorldLine>,
+    pub world_line: AtomicU32,
+    /// The move whose keys this node is ready to take, or 0.
+    pub import: AtomicU64,
+    /// Whether the store may have keys of slots that it does not own.
+    pub has_foreign_keys: AtomicBool,
+    pub is_etcd_reachable: AtomicBool,
+    /// Whether the process can end with no rollback.
+    pub has_stopped: AtomicBool,
+}
+
+/// A node of a cluster.
+pub(crate) struct Cluster {
+    pub(super) engine: Arc<Engine>,
+    pub(super) store: ShardStore,
+    pub(super) name: String,
+    pub(super) config: Config,
+    pub(super) id: NodeId,
+    pub(super) incarnation: Incarnation,
+    pub(super) addresses: Addresses,
+    pub(super) credentials: Credentials,
+    pub(super) etcd: nibble_etcd::Cluster,
+    pub(super) file: Mutex<NodeFile>,
+    pub(super) routes: ShardedLock<Routes>,
+    /// `None` until the cluster is formed, and after a failure.
+    protocol: Mutex<Option<Protocol>>,
+    pub(super) published: Published,
+    pub(super) counters: Counters,
+    /// The link on which a replica follows its primary. The follower holds the lock while it changes keys.
+    pub(super) following: Mutex<Option<LinkHandle>>,
+    pub(super) events: Sender<Event>,
+    inbox: Mutex<Option<Receiver<Event>>>,
+    /// The operations to wake at the protocol's next step.
+    waiters: Mutex<Vec<Waker>>,
+    started: Instant,
+    /// Set once the node refuses work, in order to stop.
+    pub(super) is_stopping: AtomicBool,
+    /// Set once its threads must end.
+    is_closed: AtomicBool,
+    failure: OnceLock<Error>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+}
+
+impl Cluster {
+    /// The memory that a node's own threads and buffers take.
+    pub const BYTES: u64 = 4 << 20;
+
+    /// Prepares a node on a store that was opened as a shard. It starts no thread, and contacts no one.
+    pub fn new(
+        engine: &Arc<Engine>,
+        settings: &ClusterSettings,
+        addresses: Addresses,
+        credentials: Credentials,
+    ) -> Result<Arc<Self>> {
+        let etcd =
+            nibble_etcd::Cluster::new(&settings.name, &settings.etcd).map_err(etcd::convert)?;
+        let (store, directory) =
+            engine.shard().zip(engine.directory()).expect("the store is a shard");
+        let state = (directory.identity.salt, engine.last_stored_commit() != Commit::NONE);
+        let file = NodeFile::open(directory.place.path(), state, &settings.name)?;
+        let (events, inbox) = channel();
+        let this = Self {
+            engine: engine.clone(),
+            store,
+            name: settings.name.clone(),
+            config: settings.protocol(),
+            id: file.id,
+            incarnation: file.incarnation,
+            addresses,
+            credentials,
+            etcd,
+            file: file.into(),
+            routes: ShardedLock::default(),
+            protocol: Mutex::default(),
+            published: Published::default(),
+            counters: Counters::default(),
+            following: Mutex::default(),
+            events,
+            inbox: Some(inbox).into(),
+            waiters: Mutex::default(),
+            started: Instant::now(),
+            is_stopping: false.into(),
+            is_closed: false.into(),
+            failure: OnceLock::new(),
+            threads: Mutex::default(),
+        };
+        this.close_gate();
+        Ok(this.into())
+    }
+
+    /// Starts the node's threads. [`Cluster::close`] must follow, even after an error.
+    pub fn start(self: &Arc<Self>) -> Result<()> {
+        let inbox = self.inbox.lock().expect(UNPOISONED).take().expect("a node starts once");
+        self.spawn("controller", move |cluster| controller::run(cluster, &inbox))?;
+        self.spawn("follower", |cluster| follower::run(cluster))?;
+        self.spawn("mover", |cluster| mover::run(cluster))?;
+        self.spawn_detached("etcd-watch", etcd::watch)
+    }
+
+    /// Starts a thread that [`Cluster::close`] waits for.
+    pub(super) fn spawn(
+        self: &Arc<Self>,
+        name: &str,
+        work: impl FnOnce(&Arc<Self>) + Send + 'static,
+    ) -> Result<()> {
+        let (this, mut threads) = (self.clone(), self.threads.lock().expect(UNPOISONED));
+        if self.is_closed() {
+            return Err(stopping());
+        }
+        spawn(name.into(), move || work(&this)).map(|thread| threads.push(thread))
+    }
+
+    /// Starts a thread that may be waiting for the network when the node closes. It must not use keys.
+    pub(super) fn spawn_detached(
+        self: &Arc<Self>,
+        name: &str,
+        work: impl FnOnce(&Arc<Self>) + Send + 'static,
+    ) -> Result<()> {
+        let this = self.clone();
+        spawn(name.into(), move || work(&this)).map(drop)
+    }
+
+    /// Refuses work from now on, and begins to hand over the node's roles.
+    pub fn begin_stop(&self) {
+        self.is_stopping.store(true, SeqCst);
+        self.send(Event::Stop);
+    }
+
+    /// Whether the process can end with no rollback, after [`Cluster::begin_stop`].
+    pub fn has_stopped(&self) -> bool {
+        self.published.has_stopped.load(SeqCst)
+    }
+
+    /// Ends the node's threads.
+    pub fn close(&self) {
+        self.is_closed.store(true, SeqCst);
+        self.send(Event::Step);
+        self.stop_following();
+        self.routes
+            .read()
+            .expect(UNPOISONED)
+            .peers
+            .values()
+            .for_each(|peer: &Arc<Peer>| peer.close());
+        let threads = std::mem::take(&mut *self.threads.lock().expect(UNPOISONED));
+        threads.iter().for_each(|thread| thread.thread().unpark());
+        threads.into_iter().for_each(|thread| _ = thread.join());
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed.load(SeqCst)
+    }
+
+    /// Has the daemon exit with `error`.
+    pub(super) fn fail(&self, error: Error) {
+        let _ = self.failure.set(error);
+    }
+
+    /// Why the daemon must exit, if it must.
+    pub fn failure(&self) -> Option<&Error> {
+        self.failure.get()
+    }
+
+    /// The protocol's clock.
+    pub(super) fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    pub(super) fn protocol(&self) -> MutexGuard<'_, Option<Protocol>> {
+        self.protocol.lock().expect(UNPOISONED)
+    }
+
+    pub(super) fn send(&self, event: Event) {
+        // The controller has ended only if the node is closing.
+        let _ = self.events.send(event);
+    }
+
+    /// Has `waker` called at the protocol's next step, which comes within a few milliseconds.
+    pub(super) fn wake_later(&self, waker: Waker) {
+        self.waiters.lock().expect(UNPOISONED).push(waker);
+    }
+
+    pub(super) fn wake_waiters(&self) {
+        let waiters = std::mem::take(&mut *self.waiters.lock().expect(UNPOISONED));
+        waiters.into_iter().for_each(Waker::wake);
+    }
+
+    /// Sleeps on one of the node's threads. Returns false once the node is closing.
+    pub(super) fn pause(&self, time: Duration) -> bool {
+        if !self.is_closed() {
+            std::thread::park_timeout(time);
+        }
+        !self.is_closed()
+    }
+
+    /// The last commit that is durable on every shard, as far as this node knows.
+    pub fn cut(&self) -> u64 {
+        self.published.cut.load(Relaxed)
+    }
+
+    /// The time since the cut last moved, if this node has writes outside it.
+    pub fn unsaved_for(&self) -> Option<Duration> {
+        let cut_at = Duration::from_millis(self.published.cut_at.load(Relaxed));
+        (self.store.newest() > self.cut()).then(|| self.now().saturating_sub(cut_at))
+    }
+
+    /// The cluster's number for a commit of the store that has just taken a write.
+    pub fn number_of(&self, commit: Commit) -> u64 {
+        self.store.number_of(commit)
+    }
+}
+
+pub(super) fn unavailable(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Unavailable, message)
+}
+
+pub(super) fn stopping() -> Error {
+    unavailable("this node is stopping")
+}

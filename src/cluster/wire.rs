@@ -1,0 +1,157 @@
+//! Encodes the messages that only the nodes of a cluster exchange, and the commands of an operator. Each
+//! is the body of a [`PeerMessage::Cluster`]. `docs/formats.md` has their fields.
+
+use crate::disk::ShardLabel;
+use crate::peer::PeerMessage;
+use nibble_dpr::{ClusterId, Message, NodeId, Term};
+use nibble_layout::error::{Error, Result};
+use nibble_layout::wire::{Reader, put_counted};
+use serde::{Deserialize, Serialize};
+
+/// What a link between two nodes carries.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum LinkUse {
+    /// Messages of the protocol, one way.
+    Protocol,
+    /// Forwarded requests.
+    Lane,
+    /// The commits of the primary with this term, for a replica.
+    Replica { term: Term, after: Option<u64> },
+    /// Nothing: it asks the primary with this term to hand its shard over.
+    HandOver(Term),
+    /// The changes that the cut covers, while the slots' owners have changed this often.
+    Changes { owner_changes: u64, after: Option<u64>, prefix: Vec<u8> },
+}
+
+/// What `nibble cluster` asks of its daemon. A node is named by its address or its id.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Command {
+    Init { replicas: usize },
+    Status,
+    Add { nodes: Vec<String>, replica_of: Option<String> },
+    Remove { node: String, force: bool },
+    Rebalance,
+    Failover { node: String },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum ClusterMessage {
+    /// The first message on a link between nodes. A stream with no commit to start `after` has a snapshot.
+    Hello {
+        cluster: ClusterId,
+        from: NodeId,
+        to: NodeId,
+        used_for: LinkUse,
+    },
+    Accepted,
+    Protocol(Message),
+    /// Takes the place of the feed's `Begin`.
+    Begin(ShardLabel),
+    /// Takes the place of the feed's `SnapshotEnd`. The snapshot has all commits up to `closed`, and no
+    /// write above `newest`.
+    SnapshotEnd {
+        closed: u64,
+        newest: u64,
+    },
+    /// No rollback will go back further than this commit, and the stream has had all commits up to it.
+    RecoveryPoint(u64),
+    Command(Command),
+    /// A line for the operator. An empty one only says that the command is still running.
+    Progress(String),
+}
+
+fn put_words(out: &mut Vec<u8>, kind: u8, words: &[u64]) {
+    out.push(kind);
+    out.extend(words.iter().flat_map(|word| word.to_le_bytes()));
+}
+
+impl LinkUse {
+    fn encode(&self, out: &mut Vec<u8>) {
+        let start = |after: &Option<u64>| after.unwrap_or(u64::MAX);
+        match self {
+            Self::Protocol => out.push(0),
+            Self::Lane => out.push(1),
+            Self::HandOver(term) => put_words(out, 4, &[term.0]),
+            Self::Replica { term, after } => put_words(out, 2, &[term.0, start(after)]),
+            Self::Changes { owner_changes, after, prefix } => {
+                put_words(out, 3, &[*owner_changes, start(after)]);
+                put_counted(out, prefix);
+            }
+        }
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Option<Self> {
+        let start = |word: u64| (word != u64::MAX).then_some(word);
+        Some(match reader.u8()? {
+            0 => Self::Protocol,
+            1 => Self::Lane,
+            2 => Self::Replica { term: Term(reader.u64()?), after: start(reader.u64()?) },
+            3 => Self::Changes {
+                owner_changes: reader.u64()?,
+                after: start(reader.u64()?),
+                prefix: reader.counted()?.into(),
+            },
+            4 => Self::HandOver(Term(reader.u64()?)),
+            _ => return None,
+        })
+    }
+}
+
+impl ClusterMessage {
+    /// Appends the message to `frames`, as one frame.
+    pub fn encode(&self, frames: &mut Vec<u8>) {
+        let out = &mut Vec::new();
+        match self {
+            Self::Hello { cluster, from, to, used_for } => {
+                out.push(0);
+                out.extend(cluster.0.to_le_bytes());
+                out.extend([from.0, to.0].map(u32::to_le_bytes).as_flattened());
+                used_for.encode(out);
+            }
+            Self::Accepted => out.push(1),
+            Self::Protocol(message) => {
+                out.push(2);
+                message.encode(out);
+            }
+            Self::Begin(label) => put_words(out, 3, &label.encode()),
+            Self::SnapshotEnd { closed, newest } => put_words(out, 4, &[*closed, *newest]),
+            Self::RecoveryPoint(number) => put_words(out, 5, &[*number]),
+            Self::Command(command) => {
+                out.push(6);
+                serde_json::to_writer(&mut *out, command).expect("it holds only text and numbers");
+            }
+            Self::Progress(line) => {
+                out.push(7);
+                put_counted(out, line.as_bytes());
+            }
+        }
+        PeerMessage::Cluster(out).encode(frames);
+    }
+
+    pub fn decode(body: &[u8]) -> Result<Self> {
+        Self::read(&mut Reader(body))
+            .ok_or_else(|| Error::protocol("a message of the cluster is malformed or unknown"))
+    }
+
+    fn read(reader: &mut Reader<'_>) -> Option<Self> {
+        // No commit number has its top bit set, so one can always be added to it.
+        let number = |reader: &mut Reader<'_>| reader.u64().filter(|&number| number < 1 << 63);
+        Some(match reader.u8()? {
+            0 => Self::Hello {
+                cluster: ClusterId(u128::from_le_bytes(reader.array()?)),
+                from: NodeId(reader.u32()?),
+                to: NodeId(reader.u32()?),
+                used_for: LinkUse::read(reader)?,
+            },
+            1 => Self::Accepted,
+            2 => Self::Protocol(Message::decode(reader.0)?),
+            3 => Self::Begin(ShardLabel::decode(std::iter::from_fn(|| number(reader)))?),
+            4 => Self::SnapshotEnd { closed: number(reader)?, newest: number(reader)? },
+            5 => Self::RecoveryPoint(number(reader)?),
+            6 => Self::Command(serde_json::from_slice(reader.0).ok()?),
+            7 => Self::Progress(String::from_utf8(reader.counted()?.into()).ok()?),
+            _ => return None,
+        })
+    }
+}

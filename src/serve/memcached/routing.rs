@@ -1,0 +1,190 @@
+//! Forwards a memcached request to the owner of its key, in a cluster. Requests keep their order, so only
+//! the writes that follow each other for one node go together.
+
+use super::forward::{MAX_FOLLOWING_BYTES, writes};
+use super::parse::{Action, Request, Retrieval, Time};
+use crate::cluster::{Admission, ClientSession, Peer, Target, Walk};
+use crate::peer::{Dialect, ForwardHeader, Outcome};
+use crate::serve::net::{Forwarding, RequestContext, UNKNOWN_IN_CLUSTER};
+use crate::store::Halt;
+use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::slots::slot_of;
+use nibble_layout::wire::request::Code;
+use std::sync::Arc;
+
+const END: &[u8] = b"END\r\n";
+
+enum Pending {
+    /// One key of a retrieval.
+    Get(Forwarding),
+    /// Writes of this many bytes, of which this many have a reply.
+    Writes(Forwarding, usize, usize),
+    Flush(Walk),
+}
+
+/// What a connection to a node of a cluster keeps from one request to the next.
+pub(super) struct Router {
+    session: ClientSession,
+    pending: Option<Pending>,
+}
+
+fn retrieval_line(Retrieval { with_token, touch }: Retrieval, key: &[u8]) -> Vec<u8> {
+    let token = if with_token { "s" } else { "" };
+    let verb = touch.map_or(format!("get{token} "), |Time(time)| format!("gat{token} {time} "));
+    [verb.as_bytes(), key, b"\r\n"].concat()
+}
+
+impl Router {
+    pub fn new(world_line: Option<u32>) -> Self {
+        Self { session: ClientSession::since(world_line), pending: None }
+    }
+
+    /// Routes the first of `requests`, which start `input`, or waits for it. Returns how many bytes have
+    /// had their replies, or `None` if the request runs here. An error is that of the first request.
+    pub fn route(
+        &mut self,
+        input: &[u8],
+        requests: &[Request<'_>],
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<usize>, Halt> {
+        let admission = context.cluster.expect("the daemon is a node of a cluster");
+        if self.pending.is_none() {
+            self.pending = self.begin(admission, input, requests, context)?;
+        }
+        let finished = self.finish(admission, &requests[0], context);
+        if matches!(finished, Ok(_) | Err(Halt::Failed(_))) {
+            self.pending = None;
+            self.session.note_progress();
+        }
+        finished
+    }
+
+    fn begin(
+        &mut self,
+        admission: &Admission<'_>,
+        input: &[u8],
+        requests: &[Request<'_>],
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<Pending>, Halt> {
+        let first = &requests[0];
+        let (is_write, retrieval) = match first.action {
+            Action::Get(retrieval) => (retrieval.touch.is_some(), Some(retrieval)),
+            _ if writes(first) => (true, None),
+            _ => return Ok(None),
+        };
+        if let Some(refusal) =
+            context.session.refusal(&[]).filter(|_| is_write && context.session.is_read_only())
+        {
+            return Err(refusal.into());
+        }
+        match first.action {
+            Action::Flush(time) if time == Time(0) || time.expiry().has_passed() => {
+                return Ok(Some(Pending::Flush(Walk::new(0, false))));
+            }
+            Action::Flush(_) => {
+                return Err(Error::new(
+                    ErrorKind::Unsupported,
+                    "a cluster takes flush_all with no delay",
+                )
+                .into());
+            }
+            _ => {}
+        }
+        let target = self
+            .session
+            .route(admission, (slot_of(first.key), is_write), || context.session.waker())?;
+        let Target::Remote(peer) = target else { return Ok(None) };
+
+        let (line, mut all) = (
+            retrieval.map(|it| retrieval_line(it, first.key)),
+            (first.len, usize::from(!first.is_quiet), 1),
+        );
+        for later in requests[1..]
+            .iter()
+            .take_while(|later| line.is_none() && goes_to(admission, later, peer))
+        {
+            if all.0 + later.len - first.len > MAX_FOLLOWING_BYTES {
+                break;
+            }
+            all = (all.0 + later.len, all.1 + usize::from(!later.is_quiet), all.2 + 1);
+        }
+        let destination = admission
+            .stamp_for(peer, all.2)
+            .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
+        let bytes = line.as_deref().unwrap_or(&input[..all.0]);
+        let forwarding = Forwarding::begin(&destination, context, bytes.len(), |body| {
+            body.extend_from_slice(bytes);
+            ForwardHeader::new(Dialect::Memcached)
+        })?;
+        Ok(Some(if line.is_some() {
+            Pending::Get(forwarding)
+        } else {
+            Pending::Writes(forwarding, all.0, all.1)
+        }))
+    }
+
+    fn finish(
+        &mut self,
+        admission: &Admission<'_>,
+        first: &Request<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<usize>, Halt> {
+        let start = context.out.bytes().len();
+        let (outcome, sent) = match &mut self.pending {
+            None => return Ok(None),
+            Some(Pending::Flush(walk)) => {
+                walk.total(admission, (&mut self.session, context.session.waker()), Code::Clear)?;
+                context.out.put(if first.is_quiet { b"" } else { b"OK\r\n" });
+                return Ok(Some(first.len));
+            }
+            Some(Pending::Get(forwarding)) => (forwarding.finish(context, 0)?, None),
+            Some(Pending::Writes(forwarding, len, replies)) => {
+                (forwarding.finish(context, 0)?, Some((*len, *replies)))
+            }
+        };
+        let blocked = match (outcome, sent) {
+            (Outcome::Shard(outcome), _) if outcome.done == 0 => {
+                outcome.blocked.unwrap_or_else(Admission::lost_reply)
+            }
+            (Outcome::Shard(outcome), Some((len, _))) => {
+                return Ok(Some(len.min(outcome.done as usize)));
+            }
+            (Outcome::Shard(_), None) => {
+                // The other keys of the retrieval come before its end.
+                let bytes = context.out.bytes();
+                if let Some(error) = bytes[start..].strip_prefix(b"SERVER_ERROR ") {
+                    return Err(Error::new(
+                        ErrorKind::Other,
+                        String::from_utf8_lossy(error).trim_end(),
+                    )
+                    .into());
+                }
+                let len = start
+                    + bytes[start..].strip_suffix(END).map_or(bytes.len() - start, <[u8]>::len);
+                bytes.truncate(len);
+                return Ok(Some(first.len));
+            }
+            (_, Some((len, replies))) => {
+                let errors = format!("SERVER_ERROR {UNKNOWN_IN_CLUSTER}\r\n").repeat(replies);
+                // With no memory for the errors the request waits, since it must not be sent again.
+                context.session.with_quota(|_| context.out.add(errors.as_bytes())).map_err(
+                    |halt| match halt {
+                        Halt::Failed(_) => Halt::Busy,
+                        halt => halt,
+                    },
+                )?;
+                return Ok(Some(len));
+            }
+            (_, None) => Admission::lost_reply(),
+        };
+        self.pending = None;
+        Err(self.session.wait(admission, blocked, context.session.waker()))
+    }
+}
+
+/// Whether `request` is a write of a key that `peer` owns.
+fn goes_to(admission: &Admission<'_>, request: &Request<'_>, peer: &Arc<Peer>) -> bool {
+    let is_on_key = writes(request) && !matches!(request.action, Action::Flush(_));
+    is_on_key
+        && matches!(admission.route(slot_of(request.key), false), Ok(Target::Remote(other)) if Arc::ptr_eq(other, peer))
+}

@@ -1,0 +1,338 @@
+//! Decides where a Redis command runs in a cluster. A client on TCP is redirected to the owner of its key,
+//! and one on a Unix socket has its commands forwarded there.
+//!
+//! A pipeline keeps its order, so only the commands that follow each other for one node go together.
+
+use super::command::{Command, CommandFn, Control};
+use super::forward::{Client, Finished, MULTI, leading};
+use super::parse::{self, Arguments};
+use super::reply::{Failure, Reply};
+use super::split::SplitCommand;
+use crate::cluster::{Admission, ClientSession, Peer, Target};
+use crate::peer::{Blocked, Dialect, ForwardHeader, Outcome};
+use crate::replication::Destination;
+use crate::serve::net::{ClientInfo, Forwarding, RequestContext, UNKNOWN_IN_CLUSTER};
+use crate::store::Halt;
+use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::slots::slot_of;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+
+const CROSSSLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
+
+/// What has become of a command.
+pub(super) enum Routed {
+    /// It runs on this node, or is queued.
+    Here,
+    /// It neither runs nor is queued.
+    Rejected(Failure),
+    Finished(Finished),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// A command, with this many later ones.
+    Plain(usize),
+    Watch,
+    /// A transaction of this many commands.
+    Exec(usize),
+}
+
+/// A command that has gone to another node.
+struct Forwarded {
+    forwarding: Forwarding,
+    kind: Kind,
+    /// The bytes that were sent, up to the command's end.
+    len: usize,
+    /// The bytes of the later commands.
+    following_bytes: usize,
+    /// Whether any of the commands writes.
+    writes: bool,
+}
+
+enum Pending {
+    Forwarded(Forwarded),
+    Split(SplitCommand),
+}
+
+/// What a connection to a node of a cluster keeps from one command to the next.
+pub(super) struct Router {
+    pub session: ClientSession,
+    /// Whether the client goes to the owner of each key itself.
+    pub is_redirected: bool,
+    /// The slot of the watched keys and of the queued commands.
+    slot: Option<u16>,
+    /// The node that watches keys for the client.
+    watcher: Weak<Peer>,
+    pending: Option<Pending>,
+}
+
+/// The slot of a command's keys, if it has any. The error says that they have several.
+fn slot_of_keys(command: &Command, arguments: Arguments<'_>) -> Result<Option<u16>, ()> {
+    let mut slots = command.keys_of(arguments).map(slot_of);
+    let first = slots.next();
+    if slots.all(|slot| Some(slot) == first) { Ok(first) } else { Err(()) }
+}
+
+impl Router {
+    pub fn new(client: &ClientInfo) -> Self {
+        Self {
+            session: ClientSession::since(client.world_line),
+            is_redirected: client.addresses[1].parse::<SocketAddr>().is_ok(),
+            slot: None,
+            watcher: Weak::new(),
+            pending: None,
+        }
+    }
+
+    /// Whether the current command has left this node, and so can no longer be refused.
+    pub fn is_waiting(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    /// Routes a command, or waits for the one that has left. `command` is `None` unless it was admitted.
+    pub fn route(
+        &mut self,
+        (command, arguments): (Option<&Command>, Arguments<'_>),
+        mut client: Client<'_>,
+        may_be_stale: bool,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Routed, Halt> {
+        let admission = context.cluster.expect("the daemon is a node of a cluster");
+        if let Some(command) = command.filter(|_| self.pending.is_none())
+            && let Some(routed) =
+                self.begin(admission, (command, arguments), (&mut client, may_be_stale), context)?
+        {
+            return Ok(routed);
+        }
+        let finished = match &mut self.pending {
+            None => return Ok(Routed::Here),
+            Some(Pending::Split(split)) => {
+                let result = split.finish(&mut self.session, client.is_resp3, context);
+                self.pending.take_if(|_| matches!(result, Ok(_) | Err(Halt::Failed(_))));
+                Ok(Finished { result: result?, following_bytes: 0, was_exec: false })
+            }
+            Some(Pending::Forwarded(forwarded)) => forwarded.finish(&mut client, context)?,
+        };
+        self.pending = None;
+        let finished = finished
+            .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
+        self.session.note_progress();
+        Ok(Routed::Finished(finished))
+    }
+
+    /// Returns `None` if the command has become pending.
+    fn begin(
+        &mut self,
+        admission: &Admission<'_>,
+        (command, arguments): (&Command, Arguments<'_>),
+        (client, may_be_stale): (&mut Client<'_>, bool),
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<Routed>, Halt> {
+        let control =
+            if let CommandFn::Control(control) = command.run { Some(control) } else { None };
+        let is_queued = client.queue.is_some() && control.is_none();
+        self.slot.take_if(|_| client.queue.is_none() && client.watches.is_empty());
+        let reject = |failure: &'static str| Ok(Some(Routed::Rejected(failure.into())));
+
+        let (slot, kind, writes) = match (control, client.queue, slot_of_keys(command, arguments)) {
+            (Some(Control::Save), ..) => {
+                self.session.sync(admission, context.session.waker())?;
+                let result = Reply::new(context.out, false).ok();
+                return Ok(Some(Routed::Finished(Finished {
+                    result,
+                    following_bytes: 0,
+                    was_exec: false,
+                })));
+            }
+            (Some(Control::Exec), Some(queue), _) if queue.may_run(client.watches) => {
+                (self.slot, Kind::Exec(queue.commands()), queue.has_writes())
+            }
+            (None, Some(_), _) if matches!(command.run, CommandFn::All(_)) => {
+                return reject("ERR a transaction in a cluster cannot have a command on all keys");
+            }
+            (None, None, Err(())) if !self.is_redirected && SplitCommand::takes(command) => {
+                self.pending =
+                    Some(Pending::Split(SplitCommand::begin(command, arguments, context)?));
+                return Ok(None);
+            }
+            (None, None, Ok(slot)) => (slot, Kind::Plain(0), command.writes()),
+            (None, ..) | (Some(Control::Watch), None, _) => {
+                let slot = slot_of_keys(command, arguments)
+                    .ok()
+                    .filter(|slot| slot.zip(self.slot).is_none_or(|(new, old)| new == old));
+                let Some(slot) = slot else {
+                    client.watches.note_failure_if(!is_queued);
+                    return reject(CROSSSLOT);
+                };
+                self.slot = self.slot.or(slot);
+                (slot, Kind::Watch, false)
+            }
+            _ => (None, Kind::Plain(0), false),
+        };
+        let Some(slot) = slot.filter(|&slot| {
+            !(may_be_stale && !writes && kind == Kind::Plain(0) && admission.has_copy_of(slot))
+        }) else {
+            return Ok(Some(Routed::Here));
+        };
+        let target = match is_queued {
+            // Only a redirection is decided before EXEC.
+            true => admission.route(slot, false).unwrap_or(Target::Local),
+            false => self
+                .session
+                .route(admission, (slot, writes), || context.session.waker())
+                .inspect_err(|halt| {
+                    client
+                        .watches
+                        .note_failure_if(kind == Kind::Watch && matches!(halt, Halt::Failed(_)))
+                })?,
+        };
+        let Target::Remote(peer) = target else { return Ok(Some(Routed::Here)) };
+        if let Some((host, port)) = peer.addresses.redis.as_ref().filter(|_| self.is_redirected) {
+            client
+                .watches
+                .note_failure_if(kind == Kind::Watch && !is_queued && !client.watches.is_empty());
+            let moved = format!("MOVED {slot} {host}:{port}").into();
+            return Ok(Some(match kind {
+                Kind::Exec(_) => Routed::Finished(Finished {
+                    result: Err(moved),
+                    following_bytes: 0,
+                    was_exec: true,
+                }),
+                _ => Routed::Rejected(moved),
+            }));
+        }
+        // Keys that another node has watched count as changed.
+        let is_watched_elsewhere = client.watches.has_local_keys()
+            || client.watches.remote.is_some() && !std::ptr::eq(self.watcher.as_ptr(), &**peer);
+        if is_queued {
+            return Ok(Some(Routed::Here));
+        } else if kind != Kind::Plain(0) && is_watched_elsewhere {
+            client.watches.note_failure();
+            client.watches.remote = None;
+            if kind != Kind::Watch {
+                return Ok(Some(Routed::Here));
+            }
+        }
+        let forwarded = self.forward(admission, (peer, kind, writes), arguments, client, context);
+        client
+            .watches
+            .note_failure_if(kind == Kind::Watch && matches!(forwarded, Err(Halt::Failed(_))));
+        self.pending = Some(Pending::Forwarded(forwarded?));
+        Ok(None)
+    }
+
+    fn forward(
+        &mut self,
+        admission: &Admission<'_>,
+        (peer, kind, writes): (&Arc<Peer>, Kind, bool),
+        arguments: Arguments<'_>,
+        client: &mut Client<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Forwarded, Halt> {
+        let (may_write, has_write) = (
+            self.session.is_informed(admission) && !context.session.is_read_only(),
+            std::cell::Cell::new(writes),
+        );
+        let goes_along = |command: &Command, arguments: Arguments<'_>| {
+            let is_plain =
+                matches!(command.run, CommandFn::Key(_) | CommandFn::Each(_) | CommandFn::Keys(_));
+            let slot = (is_plain && command.takes(arguments.len()))
+                .then(|| slot_of_keys(command, arguments).ok())
+                .flatten()
+                .flatten();
+            let target = slot
+                .filter(|_| may_write || !command.writes())
+                .map(|slot| admission.route(slot, false));
+            let goes =
+                matches!(target, Some(Ok(Target::Remote(other))) if Arc::ptr_eq(other, peer));
+            has_write.set(has_write.get() || goes && command.writes());
+            goes
+        };
+        let (kind, before, after, count) = match (kind, client.queue) {
+            (Kind::Exec(_), Some(queue)) if queue.uses_connection() => {
+                let message = "this transaction runs on another node, so it cannot have AUTH, HELLO or CLIENT; nothing has run";
+                return Err(Error::new(ErrorKind::Unsupported, message).into());
+            }
+            (Kind::Exec(count), Some(queue)) => (kind, [MULTI, queue.requests()], &[][..], count),
+            (Kind::Plain(_), _) => {
+                let (count, len) = leading(client.following, goes_along);
+                (Kind::Plain(count), [&[][..]; 2], &client.following[..len], count + 1)
+            }
+            _ => (kind, [&[][..]; 2], &[][..], 1),
+        };
+        let destination = admission
+            .stamp_for(peer, count)
+            .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
+        let header =
+            ForwardHeader::new(if client.is_resp3 { Dialect::Resp3 } else { Dialect::Resp2 });
+        let len = before[0].len() + before[1].len() + parse::encoded_len(arguments);
+        let forwarding = Forwarding::begin(&destination, context, len + after.len(), |body| {
+            before.iter().for_each(|bytes| body.extend_from_slice(bytes));
+            parse::encode(arguments, body);
+            body.extend_from_slice(after);
+            let header = ForwardHeader { keeps: kind == Kind::Watch, ..header };
+            match (kind, &mut client.watches.remote) {
+                (Kind::Plain(_), _) => header,
+                (Kind::Exec(_), None) => destination.new_session().next(header),
+                (_, remote) => {
+                    self.watcher = Arc::downgrade(peer);
+                    remote.get_or_insert_with(|| destination.new_session()).next(header)
+                }
+            }
+        })?;
+        Ok(Forwarded {
+            forwarding,
+            kind,
+            len,
+            following_bytes: after.len(),
+            writes: has_write.get(),
+        })
+    }
+}
+
+impl Forwarded {
+    /// Writes the reply once it has come. The inner error says why the command must be routed again.
+    fn finish(
+        &mut self,
+        client: &mut Client<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Result<Finished, Blocked>, Halt> {
+        // MULTI and each queued command have a reply of one line, which the client has had already.
+        let skipped_lines = if let Kind::Exec(commands) = self.kind { commands + 1 } else { 0 };
+        let start = context.out.bytes().len();
+        let outcome = self.forwarding.finish(context, skipped_lines)?;
+        let has_run =
+            matches!(&outcome, Outcome::Shard(outcome) if outcome.done >= self.len as u64);
+        // Whatever goes wrong with a session, the keys that it watched count as changed.
+        let has_error = self.kind == Kind::Watch && context.out.bytes().get(start) == Some(&b'-');
+        let is_in_session = !matches!(self.kind, Kind::Plain(_)) && client.watches.remote.is_some();
+        client.watches.note_failure_if(is_in_session && (has_error || !has_run));
+
+        let (mut reply, mut following_bytes) = (Reply::new(context.out, client.is_resp3), 0);
+        let result = match outcome {
+            Outcome::Shard(outcome) if has_run => {
+                following_bytes = (outcome.done as usize - self.len).min(self.following_bytes);
+                Ok(())
+            }
+            Outcome::Shard(outcome) => {
+                return Ok(Err(outcome.blocked.unwrap_or_else(Admission::lost_reply)));
+            }
+            Outcome::SessionLost if self.kind == Kind::Watch => reply.ok(),
+            Outcome::SessionLost => reply.null_array(),
+            _ if !self.writes => return Ok(Err(Admission::lost_reply())),
+            _ => {
+                let (count, len) = if let Kind::Plain(count) = self.kind {
+                    (count, self.following_bytes)
+                } else {
+                    (0, 0)
+                };
+                let errors = format!("-ERR {UNKNOWN_IN_CLUSTER}\r\n").repeat(count + 1);
+                context.session.with_quota(|_| context.out.add(errors.as_bytes()))?;
+                following_bytes = len;
+                Ok(())
+            }
+        };
+        Ok(Ok(Finished { result, following_bytes, was_exec: matches!(self.kind, Kind::Exec(_)) }))
+    }
+}
