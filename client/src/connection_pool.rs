@@ -6,9 +6,11 @@ use crate::fork::PerProcess;
 use crate::handshake::AcceptedSocket;
 use crate::ring_connection::RingConnection;
 
+use nibble_layout::channel::NO_WORLD_LINE;
 use nibble_layout::error::Result;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
@@ -75,6 +77,11 @@ impl ConnectionPool {
         let world_line = first.first_world_line().into();
         lock(&local.get().others).push(first);
         Ok(Self { path: absolute.unwrap_or(path.into()), timeout, current, world_line, local })
+    }
+
+    /// Whether the daemon has been a node of a cluster.
+    pub fn knows_world_line(&self) -> bool {
+        self.world_line.load(Relaxed) > NO_WORLD_LINE
     }
 
     #[inline(always)]

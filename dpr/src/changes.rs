@@ -122,6 +122,7 @@ impl View {
     ) -> Transaction {
         let transaction = self.change(|next| {
             let (joined_in, resumed_from) = (next.version, self.recovery_point(shard));
+            next.primary_changes += 1;
             let record = record(next, shard);
             record.state = ShardState::Live { incarnation, joined_in, resumed_from };
             record.primary = node;

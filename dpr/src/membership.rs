@@ -28,6 +28,8 @@ pub struct Membership {
     pub moves_begun: u64,
     /// Rises by one with each transaction that changes the owner of any slot.
     pub owner_changes: u64,
+    /// How many times a node has become a primary.
+    pub primary_changes: u64,
 }
 
 /// The nodes and the state of one shard.
@@ -174,6 +176,7 @@ impl Membership {
             moves: Vec::new(),
             moves_begun: 0,
             owner_changes: 0,
+            primary_changes: 0,
         })
     }
 

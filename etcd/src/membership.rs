@@ -20,6 +20,7 @@ struct Stored {
     moves: Vec<StoredMove>,
     moves_begun: u64,
     owner_changes: u64,
+    primary_changes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -68,6 +69,7 @@ pub(crate) fn encode(membership: &Membership) -> String {
         moves: membership.moves.iter().map(stored_move).collect(),
         moves_begun: membership.moves_begun,
         owner_changes: membership.owner_changes,
+        primary_changes: membership.primary_changes,
     };
     serde_json::to_string(&stored).expect("it holds only numbers and lists")
 }
@@ -101,6 +103,7 @@ pub(crate) fn decode(text: &[u8]) -> Result<Membership, String> {
         moves: stored.moves.iter().map(decode_move).collect(),
         moves_begun: stored.moves_begun,
         owner_changes: stored.owner_changes,
+        primary_changes: stored.primary_changes,
     };
     check(&membership)?;
     Ok(membership)

@@ -26,6 +26,7 @@ mod operations;
 pub mod pipeline;
 pub mod record;
 pub mod ring;
+pub mod shard_label;
 pub mod slots;
 pub mod spin;
 pub mod stats;

@@ -1,8 +1,8 @@
 //! Carries out the commands of `nibble cluster`. Each step is one transaction in etcd, so a command that is
 //! interrupted leaves a working cluster, and can be given again.
 
-use super::etcd::convert;
-use super::node::{Cluster, UNPOISONED, stopping, unavailable};
+use super::errors::{UNPOISONED, convert, stopping, unavailable};
+use super::node::Cluster;
 use super::rebalance::next_move;
 use super::routes::name_of;
 use super::settings::Announcement;
@@ -263,11 +263,14 @@ impl Admin<'_> {
                 self.fail_over(name)?;
             }
             self.change(|view| {
-                view.membership
-                    .shard_of(node)
-                    .map(|_| view.remove_node(node).map_err(invalid))
-                    .transpose()
-            })?;
+let Some(shard) = view.membership.shard_of(node) else { return Ok(None) };
+let in_sync = &view.membership.shards[&shard].in_sync;
+let has_other = in_sync.iter().any(|other| *other != node && view.alive.contains_key(other));
+if in_sync.contains(&node) && !has_other && !force {
+return Err(unavailable(format!("{name} may have the only copy of shard {}; start another of its nodes, or use --force", shard.0)));
+}
+view.remove_node(node).map(Some).map_err(invalid)
+})?;
             return self.tell(format!(
                 "removed {name} from shard {}; its directory is left as it is",
                 shard.0

@@ -1,9 +1,10 @@
 //! Decides whether an operation runs on this node, goes to another, or must wait, and stamps what nodes
 //! exchange.
 
-use super::node::{Cluster, UNPOISONED, stopping, unavailable};
+use super::errors::{UNPOISONED, stopping, unavailable};
+use super::node::Cluster;
 use super::peers::Peer;
-use super::routes::Routes;
+use super::routes::{Routes, upstream_of};
 use crate::peer::{Blocked, ForwardHeader, Outcome, ShardOutcome};
 use crate::replication::{Destination, RemoteSession, Ticket};
 use crate::store::Charge;
@@ -99,6 +100,16 @@ impl Admission<'_> {
         }
     }
 
+    /// The membership, unless the requests are those of another node and of another world-line.
+    #[inline]
+    pub(super) fn membership_as_sent(&self) -> Result<&Arc<Membership>, Blocked> {
+        let membership = self.membership()?;
+        if self.sent_in.is_some_and(|sent_in| sent_in != membership.world_line) {
+            return Err(self.explain(Refusal::OlderWorldLine));
+        }
+        Ok(membership)
+    }
+
     #[cold]
     pub(super) fn explain(&self, refusal: Refusal) -> Blocked {
         match refusal {
@@ -130,10 +141,7 @@ impl Admission<'_> {
     #[inline]
     pub(super) fn admits(&self, slot: u16, is_write: bool) -> Result<bool, Blocked> {
         let (membership, service) =
-            (self.membership()?, self.service.as_ref().expect("there is a membership"));
-        if self.sent_in.is_some_and(|sent_in| sent_in != membership.world_line) {
-            return Err(self.explain(Refusal::OlderWorldLine));
-        }
+            (self.membership_as_sent()?, self.service.as_ref().expect("there is a membership"));
         let access = if is_write { Access::Write(membership.world_line) } else { Access::Read };
         match service.admit(Slot(slot), access, self.now) {
             Ok(()) if is_write => self.check_undo_room().map(|()| true),
@@ -190,7 +198,8 @@ impl Admission<'_> {
     pub fn has_copy_of(&self, slot: u16) -> bool {
         let is_replica = self.routes.term.is_none() && self.routes.owns(slot);
         let is_in_sync = |(membership, shard): (&Arc<Membership>, ShardId)| {
-            membership.shards[&shard].in_sync.contains(&self.cluster.id)
+            upstream_of(membership, self.cluster.id).is_some()
+                && membership.shards[&shard].in_sync.contains(&self.cluster.id)
         };
         is_replica
             && self.routes.membership.as_ref().zip(self.routes.shard).is_some_and(is_in_sync)

@@ -2,8 +2,8 @@
 //! current operation has waited.
 
 use super::admission::{Admission, PATIENCE, Target};
-use super::controller::Event;
-use super::node::{Cluster, stopping, unavailable};
+use super::errors::{stopping, unavailable};
+use super::node::{Cluster, Event};
 use crate::peer::Blocked;
 use crate::store::Halt;
 use nibble_dpr::{CommitNumber, Refusal, WorldLine};
@@ -11,7 +11,7 @@ use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind};
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 #[derive(Default)]
 pub(crate) struct ClientSession {
@@ -20,6 +20,8 @@ pub(crate) struct ClientSession {
     pub world_line: Option<u32>,
     /// Since when the current operation has been unable to run.
     waiting_since: Option<Instant>,
+    /// The patience of its latest cause, and since when it has had causes with that patience.
+    cause: Option<(Duration, Instant)>,
     /// The commit that a `sync` waits for, and since when.
     syncing: Option<(CommitNumber, Instant)>,
 }
@@ -140,7 +142,11 @@ impl ClientSession {
     }
 
     pub(super) fn has_waited_for(&mut self, blocked: &Blocked) -> bool {
-        self.waiting_since.get_or_insert_with(Instant::now).elapsed() >= blocked.patience
+        let now = Instant::now();
+        let since = *self.waiting_since.get_or_insert(now);
+        self.cause.take_if(|(patience, began)| *patience != blocked.patience || *began < since);
+        let (_, began) = *self.cause.get_or_insert((blocked.patience, now));
+        now - began >= blocked.patience || now - since >= PATIENCE
     }
 
     /// Says where an operation on `slot` must run, or lets it wait.

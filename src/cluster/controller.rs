@@ -1,13 +1,14 @@
 //! Runs the protocol: gives the node its views, its messages and the time, and carries out its actions.
 
+use super::errors::UNPOISONED;
 use super::etcd;
-use super::node::{Cluster, UNPOISONED};
+use super::node::{Cluster, Event};
 use super::peers::Peer;
-use super::routes::{Routes, name_of, upstream_of};
+use super::routes::{Routes, Summary, name_of, upstream_of};
 use super::settings::Announcement;
-use super::status::Summary;
-use super::store::Protocol;
-use nibble_dpr::{Action, History, Message, Node, NodeId, Transaction, View, WorldLine};
+
+use super::protocol::Protocol;
+use nibble_dpr::{Action, History, Node, NodeId, Transaction, View};
 use nibble_etcd::{RunningNode, State};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use std::collections::BTreeMap;
@@ -22,15 +23,6 @@ const TICK: Duration = Duration::from_millis(10);
 const MAX_EVENTS: usize = 256;
 /// The pause before a history that could not be saved is written again.
 const SAVE_PAUSE: Duration = Duration::from_millis(250);
-
-pub(super) enum Event {
-    /// Another thread has given the protocol something to do.
-    Step,
-    State(State),
-    Message(NodeId, Message),
-    HistorySaved(WorldLine),
-    Stop,
-}
 
 struct Controller<'a> {
     cluster: &'a Arc<Cluster>,

@@ -1,8 +1,8 @@
 //! Runs the threads that talk to etcd: one follows the cluster's state, one keeps this node among the
 //! running ones, and one sends the protocol's transactions. No operation waits for any of them.
 
-use super::controller::Event;
-use super::node::{Cluster, UNPOISONED};
+use super::errors::{UNPOISONED, convert};
+use super::node::{Cluster, Event};
 use super::settings::Announcement;
 use nibble_dpr::{ClusterId, Transaction, Update};
 use nibble_etcd::{Error as EtcdError, Registration, RunningNode, State, Watch};
@@ -17,17 +17,6 @@ const LEASE_SECONDS: u64 = 3;
 const RENEWAL: Duration = Duration::from_millis(400);
 /// The pause between two tries to reach etcd for the first time.
 const CONNECT_PAUSE: Duration = Duration::from_millis(250);
-
-pub(super) fn convert(error: EtcdError) -> Error {
-    let kind = match error {
-        EtcdError::Unavailable(_) => ErrorKind::Unavailable,
-        EtcdError::Refused(_) => ErrorKind::PermissionDenied,
-        EtcdError::Damaged(_) | EtcdError::Replaced(_) => ErrorKind::Damaged,
-        EtcdError::NewerFormat(_) => ErrorKind::Unsupported,
-        _ => ErrorKind::InvalidInput,
-    };
-    Error::new(kind, error.to_string())
-}
 
 /// Logs when etcd stops or starts to answer.
 struct Outage<'a>(&'a Cluster, Option<bool>);

@@ -1,6 +1,7 @@
 //! Runs a replica's stream: connects to the shard's primary, and applies what it sends.
 
-use super::node::{Cluster, UNPOISONED, unavailable};
+use super::errors::{UNPOISONED, unavailable};
+use super::node::Cluster;
 use super::peers::Peer;
 use super::routes::upstream_of;
 use super::wire::{ClusterMessage, LinkUse};
@@ -13,7 +14,7 @@ use std::convert::Infallible;
 use std::net::Shutdown;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The pause between two tries, and while there is no primary to follow.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -27,7 +28,19 @@ const DISK_POLL: Duration = Duration::from_millis(1);
 impl Cluster {
     /// Ends the follower's stream. It changes no key, and starts no other stream, until the guard is dropped.
     pub(super) fn stop_following_and_lock(&self) -> MutexGuard<'_, Option<LinkHandle>> {
-        let mut following = self.following.lock().expect(UNPOISONED);
+        let began = Instant::now();
+        let mut following = loop {
+            if let Ok(following) = self.following.try_lock() {
+                break following;
+            }
+            // The follower may be waiting for a flush, and that for a cut which needs this node's takeover.
+            if began.elapsed() >= 5 * PAUSE {
+                self.store.interrupt_flush();
+            }
+            self.must_stop_following.store(true, Relaxed);
+            std::thread::sleep(DISK_POLL);
+        };
+        self.must_stop_following.store(false, Relaxed);
         following.take().inspect(|link| link.shut_down(Shutdown::Both));
         following
     }
@@ -94,7 +107,7 @@ fn follow(
     link.set_timeouts(Some(SILENCE), Some(SILENCE))?;
     let lock = || {
         Some(cluster.following.lock().expect(UNPOISONED))
-            .filter(|it| it.is_some())
+            .filter(|it| it.is_some() && !cluster.must_stop_following.load(Relaxed))
             .ok_or_else(has_ended)
     };
     let mut applier = ShardApplier::new(&cluster.store);

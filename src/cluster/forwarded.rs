@@ -4,8 +4,8 @@
 //! up no lane.
 
 use super::admission::{Admission, wait_for};
-use super::controller::Event;
-use super::node::{Cluster, stopping};
+use super::errors::stopping;
+use super::node::{Cluster, Event};
 use crate::peer::{Blocked, ForwardHeader, Outcome, Purpose, ShardOutcome};
 use crate::store::{Batch, Halt, OpContext, Sink, ValueStream};
 use nibble_dpr::{CommitNumber, MoveId};
@@ -105,9 +105,12 @@ impl Cluster {
         loop {
             let mut admission = self.enter();
             admission.sent_in = Some(CommitNumber(stamp).world_line());
-            if !std::mem::replace(&mut is_accepted, true)
-                && let Err(blocked) = self.accept_request(&admission, stamp)
-            {
+            // No try may give the replies of earlier ones the stamp of a later world-line.
+            let accepted = match std::mem::replace(&mut is_accepted, true) {
+                false => self.accept_request(&admission, stamp),
+                true => admission.membership_as_sent().map(drop),
+            };
+            if let Err(blocked) = accepted {
                 return Ok(Outcome::Shard(ShardOutcome { blocked: Some(blocked), ..outcome }));
             }
             let Try { done, halt } = attempt(&admission)?;

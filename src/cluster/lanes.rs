@@ -1,11 +1,12 @@
 //! Runs the lanes to one node: each sends a batch of requests, and waits for the replies. No request that
 //! may have run is sent again. The lanes of a node to itself need no link.
 
-use super::node::{Cluster, UNPOISONED};
+use super::errors::UNPOISONED;
+use super::node::Cluster;
 use super::peers::Peer;
 use super::wire::LinkUse;
 use crate::peer::{Link, Outcome};
-use crate::replication::{Forwarded, Job, LANES, exchange};
+use crate::replication::{Job, LANES, ReplyBuffer, exchange};
 use nibble_layout::error::Result;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -31,13 +32,13 @@ fn batches(peer: &Peer, lane: usize) -> impl Iterator<Item = Vec<Job>> {
 
 fn run_own(cluster: &Cluster, peer: &Peer, lane: usize) {
     for job in batches(peer, lane).flatten() {
-        let mut bytes = Vec::new();
+        let mut replies = ReplyBuffer::new(&cluster.engine);
         let mut keep = |piece: &[u8]| {
-            bytes.extend_from_slice(piece);
+            replies.add(piece);
             Ok(())
         };
         match cluster.run_forwarded(job.header, &job.body, &mut keep) {
-            Ok(outcome) => job.ticket.complete(Forwarded { outcome, bytes, _charges: Vec::new() }),
+            Ok(outcome) => job.ticket.complete(replies.end(outcome)),
             Err(_) => job.end(Outcome::Unknown),
         }
     }

@@ -3,12 +3,13 @@
 //! A set of changes is one commit of the cluster, on all shards, and comes once the cut covers it. A
 //! position is that commit's number, in a history that lasts until a slot changes its owner.
 
-use super::node::{Cluster, UNPOISONED, stopping, unavailable};
+use super::errors::{UNPOISONED, stopping, unavailable};
+use super::node::Cluster;
 use super::sender::slots_have_moved;
 use super::wire::{ClusterMessage, LinkUse};
 use crate::peer::{Link, LinkHandle, PeerMessage, Received};
 use crate::store::{Halt, OpContext, Term, spawn};
-use nibble_dpr::Membership;
+use nibble_dpr::{Membership, ShardRecord};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::feed::{BLOCK, Lineage, Message, Position, Start, put_frame};
 use std::net::Shutdown;
@@ -105,6 +106,8 @@ fn of_shard(error: Error) -> Error {
 struct Merger<'a> {
     cluster: &'a Cluster,
     out: &'a mut Link,
+    /// The membership whose primaries send the streams.
+    membership: &'a Membership,
     streams: Vec<Stream>,
     position: Position,
     sent_at: Instant,
@@ -149,8 +152,14 @@ impl Cluster {
             self.engine.charge(primaries.len() * STREAM_BYTES, Term::Connection, context)
         })?;
 
-        let mut merger =
-            Merger { cluster: self, out, streams: Vec::new(), position, sent_at: Instant::now() };
+        let mut merger = Merger {
+            cluster: self,
+            out,
+            membership: &membership,
+            streams: Vec::new(),
+            position,
+            sent_at: Instant::now(),
+        };
         for primary in primaries {
             let used_for = LinkUse::Changes {
                 owner_changes: membership.owner_changes,
@@ -181,7 +190,7 @@ impl Cluster {
         }
         Message::Started(after.map(|_| position)).encode(&mut merger.out.out);
         if after.is_none() {
-            merger.send_snapshot(&membership)?;
+            merger.send_snapshot(session.world_line)?;
         }
         merger.send_commits()
     }
@@ -197,9 +206,38 @@ impl Merger<'_> {
         self.out.flush()
     }
 
+    /// Fails if a stream is no longer that of a primary. One that is cut off from etcd does not know that.
+    fn check_primaries(&self) -> Result<()> {
+        let current = self
+            .cluster
+            .routes
+            .read()
+            .expect(UNPOISONED)
+            .membership
+            .clone()
+            .ok_or_else(stopping)?;
+        let has_changed = |(shard, old): (_, &ShardRecord)| {
+            self.membership.owners.contains(shard)
+                && current
+                    .shards
+                    .get(shard)
+                    .is_none_or(|new| !new.is_live() || new.term != old.term)
+        };
+        if current.owner_changes != self.membership.owner_changes {
+            Err(slots_have_moved())
+        } else if current.version != self.membership.version
+            && self.membership.shards.iter().any(has_changed)
+        {
+            Err(unavailable("a shard's primary is changing; try again"))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Sends a heartbeat if one is due. No large value may be under way.
     fn keep_alive(&mut self) -> Result<()> {
         if self.out.out.is_empty() && self.sent_at.elapsed() >= HEARTBEAT {
+            self.check_primaries()?;
             Message::Heartbeat(self.position).encode(&mut self.out.out);
         }
         self.flush()
@@ -265,8 +303,8 @@ impl Merger<'_> {
     }
 
     /// Passes on what any stream has, until all have ended their snapshots. Then takes all of them to one
-    /// commit.
-    fn send_snapshot(&mut self, membership: &Membership) -> Result<()> {
+    /// commit. The `sync` before the snapshot has ended in `world_line`.
+    fn send_snapshot(&mut self, world_line: Option<u32>) -> Result<()> {
         let (mut last, mut open) = (self.position.commit(), vec![false; self.streams.len()]);
         while self.streams.iter().any(|stream| stream.is_in_snapshot) || open.contains(&true) {
             let (mut is_idle, is_ending) =
@@ -303,8 +341,8 @@ impl Merger<'_> {
             .expect(UNPOISONED)
             .membership
             .as_ref()
-            .map(|it| it.world_line);
-        if current != Some(membership.world_line) {
+            .map(|it| it.world_line.0);
+        if current != world_line {
             return Err(unavailable("a shard has failed during the snapshot; start it again"));
         }
         self.position = Position::new(self.position.history(), last);

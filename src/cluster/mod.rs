@@ -5,10 +5,10 @@
 //!
 //! | Job | Files |
 //! |---|---|
-//! | Starting | `settings`, `node_file` |
-//! | Running the protocol | `controller`, `store`, `etcd` |
+//! | Starting | `settings`, `node_file`, `lifecycle` |
+//! | Running the protocol | `controller`, `protocol`, `store`, `etcd` |
 //! | Deciding where an operation runs | `routes`, `admission`, `client` |
-//! | Sending operations to other nodes | `peers`, `lanes`, `scatter`, `walk` |
+//! | Sending operations to other nodes | `peers`, `outgoing`, `lanes`, `scatter`, `walk` |
 //! | Running those of other nodes | `links`, `forwarded`, `whole_shard` |
 //! | Replicas | `sender`, `follower` |
 //! | Moving slots | `mover`, `residency` |
@@ -27,16 +27,20 @@ mod admin;
 mod admission;
 mod client;
 mod controller;
+mod errors;
 mod etcd;
 mod follower;
 mod forwarded;
 mod lanes;
+mod lifecycle;
 mod links;
 mod merged_feed;
 mod mover;
 mod node;
 mod node_file;
+mod outgoing;
 mod peers;
+mod protocol;
 mod rebalance;
 mod residency;
 mod routes;

@@ -5,8 +5,8 @@
 //! deletes. The slots are paused only for the last changes.
 
 use super::admission::wait_for;
-use super::controller::Event;
-use super::node::{Cluster, UNPOISONED, stopping, unavailable};
+use super::errors::{UNPOISONED, stopping, unavailable};
+use super::node::{Cluster, Event};
 use super::whole_shard::Sweep;
 use crate::peer::{Blocked, Dialect, ForwardHeader, Purpose};
 use crate::replication::Destination;
@@ -30,30 +30,34 @@ const RETRY: Duration = Duration::from_millis(5);
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 /// How long after the snapshot the source tries to catch up, before it pauses the slots in any case.
 const CATCH_UP: Duration = Duration::from_secs(2);
+/// How long the slots may be paused, before the move is given up.
+const MAX_PAUSE: Duration = Duration::from_secs(10);
 /// Keys are sent once they have this many bytes.
 const BATCH_BYTES: usize = 96 << 10;
 
 /// The body of the mover thread.
 pub(super) fn run(cluster: &Cluster) {
-    let (mut last_move, mut has_failed) = (None, false);
+    let (mut last_move, mut abort_at) = (None, Instant::now());
     while cluster.pause(POLL) {
         if let Some(outgoing) = cluster.outgoing_move() {
             if last_move.replace(outgoing.id) != Some(outgoing.id) {
                 let (first, last) = (outgoing.slots.start.0, outgoing.slots.end.0 - 1);
                 tracing::info!("moving the slots {first} to {last} to shard {}", outgoing.target.0);
                 let exported = Export::new(cluster, &outgoing).run();
-                has_failed = exported
-                    .inspect_err(|error| tracing::error!("the move has failed: {error}"))
-                    .is_err();
+                abort_at = exported.unwrap_or_else(|error| {
+                    tracing::error!("the move has failed: {error}");
+                    Instant::now()
+                });
             }
             let view = cluster.protocol().as_ref().map(|it| it.node.view().clone());
-            if let Some(view) = view.filter(|_| has_failed) {
+            if let Some(view) = view.filter(|_| Instant::now() >= abort_at) {
                 // This is repeated for as long as a view shows the move.
                 let _ =
                     cluster.etcd.propose(view.membership.cluster, &view.abort_move(outgoing.id));
             }
         } else if let Err(error) = purge(cluster) {
             tracing::error!("cannot delete the keys of other shards: {error}");
+            cluster.fail_incoming_move();
             cluster.pause(FAILURE_PAUSE);
         }
     }
@@ -65,6 +69,16 @@ impl Cluster {
         let routes = self.routes.read().expect(UNPOISONED);
         let shard = routes.shard.filter(|_| routes.term.is_some())?;
         routes.membership.as_ref()?.move_of(shard).filter(|it| it.source == shard).cloned()
+    }
+
+    /// Gives up the move of which this node is the target, if there is one.
+    fn fail_incoming_move(&self) {
+        if let Some(protocol) = &mut *self.protocol()
+            && let Some((shard, _)) = protocol.node.term()
+            && let Some(id) = protocol.node.view().membership.move_of(shard).map(|it| it.id)
+        {
+            protocol.node.fail_import(id);
+        }
     }
 
     /// The round of the purge that is due, if this node is a primary that takes writes.
@@ -134,18 +148,26 @@ impl<'a> Export<'a> {
         Self { cluster, outgoing, body: Vec::new(), large: None, position: None, open: None }
     }
 
-    fn run(mut self) -> Result<()> {
+    /// Sends all keys. Returns the time by which the slots must have changed their owner.
+    fn run(mut self) -> Result<Instant> {
         let (cluster, id) = (self.cluster, self.outgoing.id);
         let mut subscription =
             Subscription::new(cluster.engine.feed(), Start::Snapshot, &[], false)?;
         let (mut bytes, mut frames, mut copied_at, mut last) =
             (Vec::new(), FrameBuffer::default(), None, None::<Position>);
+        let mut paused_at = Instant::now();
         while last.is_none_or(|last| {
             self.position.is_none_or(|position| position.commit() < last.commit())
         }) {
             self.check_current()?;
+            if last.is_some() && paused_at.elapsed() >= MAX_PAUSE {
+                return Err(unavailable(
+                    "this node's disk has not stored the last writes of the slots",
+                ));
+            }
             bytes.clear();
-            subscription.fill(&mut bytes, if last.is_some() { RETRY } else { Duration::ZERO });
+            let is_catching_up = last.is_none() && self.position.is_some();
+            subscription.fill(&mut bytes, if is_catching_up { Duration::ZERO } else { RETRY });
             frames.extend(&bytes);
             while let Some((kind, body)) = frames.take()? {
                 self.take(Message::decode(kind, body)?)?;
@@ -161,12 +183,13 @@ impl<'a> Export<'a> {
                 if cluster.exclusively(|node| node.pause_slots(id)) != Some(true) {
                     return Err(unavailable("it has been given up"));
                 }
-                last = Some(cluster.engine.feed().barrier(true).head);
+                (last, paused_at) =
+                    (Some(cluster.engine.feed().barrier(true).head), Instant::now());
             }
         }
         self.send(Purpose::Import(id.0))?;
         Request::new(Code::Sync, &[]).encode(&mut self.body);
-        self.send(Purpose::ImportEnd(id.0))
+        self.send(Purpose::ImportEnd(id.0)).map(|()| paused_at + MAX_PAUSE)
     }
 
     fn check_current(&self) -> Result<()> {

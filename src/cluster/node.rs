@@ -1,20 +1,19 @@
-//! Defines [`Cluster`], the state that all threads of a node share, and starts and stops those threads.
+//! Defines [`Cluster`], the state that all threads of a node share.
 
-use super::controller::{self, Event};
+use super::errors::{UNPOISONED, convert, stopping};
 use super::node_file::NodeFile;
-use super::peers::Peer;
-use super::routes::Routes;
+use super::protocol::Protocol;
+use super::routes::{Routes, Summary};
 use super::settings::{Addresses, ClusterSettings};
-use super::status::Summary;
-use super::store::Protocol;
-use super::{etcd, follower, mover};
+
 use crate::peer::{Credentials, LinkHandle};
 use crate::store::{Engine, ShardStore, spawn};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_utils::sync::ShardedLock;
-use nibble_dpr::{Config, Incarnation, NodeId, Service, WorldLine};
+use nibble_dpr::{Config, Incarnation, Message, NodeId, Service, WorldLine};
+use nibble_etcd::State;
 use nibble_layout::commit::Commit;
-use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::error::{Error, Result};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -23,7 +22,15 @@ use std::task::Waker;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-pub(super) const UNPOISONED: &str = "no holder panics";
+/// What the controller is told.
+pub(super) enum Event {
+    /// Another thread has given the protocol something to do.
+    Step,
+    State(State),
+    Message(NodeId, Message),
+    HistorySaved(WorldLine),
+    Stop,
+}
 
 #[derive(Default)]
 pub(super) struct Counters {
@@ -74,17 +81,19 @@ pub(crate) struct Cluster {
     pub(super) counters: Counters,
     /// The link on which a replica follows its primary. The follower holds the lock while it changes keys.
     pub(super) following: Mutex<Option<LinkHandle>>,
+    /// Set while another thread waits for that lock.
+    pub(super) must_stop_following: AtomicBool,
     pub(super) events: Sender<Event>,
-    inbox: Mutex<Option<Receiver<Event>>>,
+    pub(super) inbox: Mutex<Option<Receiver<Event>>>,
     /// The operations to wake at the protocol's next step.
     waiters: Mutex<Vec<Waker>>,
     started: Instant,
     /// Set once the node refuses work, in order to stop.
     pub(super) is_stopping: AtomicBool,
     /// Set once its threads must end.
-    is_closed: AtomicBool,
+    pub(super) is_closed: AtomicBool,
     failure: OnceLock<Error>,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    pub(super) threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Cluster {
@@ -98,8 +107,7 @@ impl Cluster {
         addresses: Addresses,
         credentials: Credentials,
     ) -> Result<Arc<Self>> {
-        let etcd =
-            nibble_etcd::Cluster::new(&settings.name, &settings.etcd).map_err(etcd::convert)?;
+        let etcd = nibble_etcd::Cluster::new(&settings.name, &settings.etcd).map_err(convert)?;
         let (store, directory) =
             engine.shard().zip(engine.directory()).expect("the store is a shard");
         let state = (directory.identity.salt, engine.last_stored_commit() != Commit::NONE);
@@ -121,6 +129,7 @@ impl Cluster {
             published: Published::default(),
             counters: Counters::default(),
             following: Mutex::default(),
+            must_stop_following: false.into(),
             events,
             inbox: Some(inbox).into(),
             waiters: Mutex::default(),
@@ -132,15 +141,6 @@ impl Cluster {
         };
         this.close_gate();
         Ok(this.into())
-    }
-
-    /// Starts the node's threads. [`Cluster::close`] must follow, even after an error.
-    pub fn start(self: &Arc<Self>) -> Result<()> {
-        let inbox = self.inbox.lock().expect(UNPOISONED).take().expect("a node starts once");
-        self.spawn("controller", move |cluster| controller::run(cluster, &inbox))?;
-        self.spawn("follower", |cluster| follower::run(cluster))?;
-        self.spawn("mover", |cluster| mover::run(cluster))?;
-        self.spawn_detached("etcd-watch", etcd::watch)
     }
 
     /// Starts a thread that [`Cluster::close`] waits for.
@@ -164,33 +164,6 @@ impl Cluster {
     ) -> Result<()> {
         let this = self.clone();
         spawn(name.into(), move || work(&this)).map(drop)
-    }
-
-    /// Refuses work from now on, and begins to hand over the node's roles.
-    pub fn begin_stop(&self) {
-        self.is_stopping.store(true, SeqCst);
-        self.send(Event::Stop);
-    }
-
-    /// Whether the process can end with no rollback, after [`Cluster::begin_stop`].
-    pub fn has_stopped(&self) -> bool {
-        self.published.has_stopped.load(SeqCst)
-    }
-
-    /// Ends the node's threads.
-    pub fn close(&self) {
-        self.is_closed.store(true, SeqCst);
-        self.send(Event::Step);
-        self.stop_following();
-        self.routes
-            .read()
-            .expect(UNPOISONED)
-            .peers
-            .values()
-            .for_each(|peer: &Arc<Peer>| peer.close());
-        let threads = std::mem::take(&mut *self.threads.lock().expect(UNPOISONED));
-        threads.iter().for_each(|thread| thread.thread().unpark());
-        threads.into_iter().for_each(|thread| _ = thread.join());
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -254,12 +227,4 @@ impl Cluster {
     pub fn number_of(&self, commit: Commit) -> u64 {
         self.store.number_of(commit)
     }
-}
-
-pub(super) fn unavailable(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::Unavailable, message)
-}
-
-pub(super) fn stopping() -> Error {
-    unavailable("this node is stopping")
 }

@@ -1,13 +1,9 @@
 //! Defines [`Peer`], the way to one incarnation of a node. Its threads start when they are first needed.
-//!
-//! The protocol's messages have a link of their own, so that no waiting operation holds them up.
 
-use super::lanes;
-use super::node::{Cluster, UNPOISONED, stopping, unavailable};
+use super::errors::{UNPOISONED, stopping, unavailable};
 use super::routes::name_of;
 use super::settings::Addresses;
-use super::wire::{ClusterMessage, LinkUse};
-use crate::peer::{ForwardHeader, Link, LinkHandle, Outcome, PeerMessage, Received};
+use crate::peer::{ForwardHeader, LinkHandle, Outcome};
 use crate::replication::{LANES, Queue, RemoteSession, Ticket};
 use crate::store::Charge;
 use nibble_dpr::{Incarnation, Message, NodeId};
@@ -17,18 +13,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
-use std::time::Duration;
 
 /// The most messages of the protocol that wait for one peer. Further ones are dropped.
-const MAX_MESSAGES: usize = 256;
-/// How long a peer may leave the protocol's messages unacknowledged, before they go to a new link.
-const MESSAGE_TIMEOUT: Duration = Duration::from_secs(2);
-const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
-/// How long a peer may take to accept a link.
-const ACCEPT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(super) const MAX_MESSAGES: usize = 256;
+/// Starts the threads that serve a peer.
+pub(super) trait PeerThreads: Send + Sync {
+    fn start_lanes(self: Arc<Self>, peer: &Arc<Peer>) -> Result<()>;
+    fn start_messages(self: Arc<Self>, peer: Arc<Peer>, messages: Receiver<Message>) -> Result<()>;
+}
 
 pub(crate) struct Peer {
-    cluster: Weak<Cluster>,
+    threads: Weak<dyn PeerThreads>,
     pub(super) id: NodeId,
     pub(super) incarnation: Incarnation,
     pub addresses: Addresses,
@@ -43,12 +38,12 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(super) fn new(
-        cluster: &Arc<Cluster>,
+        threads: &Arc<impl PeerThreads + 'static>,
         (id, incarnation): (NodeId, Incarnation),
         addresses: Addresses,
     ) -> Arc<Self> {
         Arc::new(Self {
-            cluster: Arc::downgrade(cluster),
+            threads: Arc::downgrade(threads) as _,
             id,
             incarnation,
             addresses,
@@ -86,77 +81,17 @@ impl Peer {
         ))
     }
 
-    /// Opens a link, and waits until the peer has accepted its use. `connected` gets the link's handle
-    /// before anything is waited for.
-    pub(super) fn open(
-        &self,
-        cluster: &Cluster,
-        used_for: LinkUse,
-        connected: impl FnOnce(LinkHandle) -> Result<()>,
-    ) -> Result<Link> {
-        let id = cluster.routes.read().expect(UNPOISONED).membership.as_ref().map(|it| it.cluster);
-        let hello = ClusterMessage::Hello {
-            cluster: id.ok_or_else(stopping)?,
-            from: cluster.id,
-            to: self.id,
-            used_for,
-        };
-        let mut link = cluster.credentials.connect(&self.addresses.peer)?;
-        connected(link.handle())?;
-        cluster.credentials.log_in(&mut link)?;
-        link.set_timeouts(Some(ACCEPT_TIMEOUT), Some(ACCEPT_TIMEOUT))?;
-        hello.encode(&mut link.out);
-        link.flush()?;
-        match link.receive()? {
-            Received::Peer(PeerMessage::Cluster(body))
-                if ClusterMessage::decode(body)? == ClusterMessage::Accepted =>
-            {
-                Ok(link)
-            }
-            _ => Err(Error::protocol("the answer to a hello is out of place")),
-        }
-    }
-
     /// Sends a message of the protocol, or drops it. It never waits.
     pub(super) fn send(self: &Arc<Self>, message: Message) {
         let mut messages = self.messages.lock().expect(UNPOISONED);
         if messages.is_none()
             && !self.is_closed.load(SeqCst)
-            && let Some(cluster) = self.cluster.upgrade()
+            && let Some(threads) = self.threads.upgrade()
         {
-            let ((sender, receiver), this) = (sync_channel(MAX_MESSAGES), self.clone());
-            let started = cluster
-                .spawn_detached("messages", move |cluster| this.send_messages(cluster, &receiver));
-            *messages = started.ok().map(|()| sender);
+            let (sender, receiver) = sync_channel(MAX_MESSAGES);
+            *messages = threads.start_messages(self.clone(), receiver).ok().map(|()| sender);
         }
         messages.iter().for_each(|sender| _ = sender.try_send(message));
-    }
-
-    fn send_messages(&self, cluster: &Cluster, messages: &Receiver<Message>) {
-        let (mut open, mut logged) = (None, None);
-        while let Ok(first) = messages.recv() {
-            let link = open.take().map(Ok).unwrap_or_else(|| {
-                let link = self.open(cluster, LinkUse::Protocol, |_| Ok(()))?;
-                link.limit_unacknowledged(MESSAGE_TIMEOUT);
-                Ok(link)
-            });
-            let batch = [first].into_iter().chain(messages.try_iter().take(MAX_MESSAGES));
-            let sent = link.and_then(|mut link: Link| {
-                batch.for_each(|message| ClusterMessage::Protocol(message).encode(&mut link.out));
-                link.flush().map(|()| link)
-            });
-            match sent {
-                Ok(link) => (open, logged) = (Some(link), None),
-                Err(error) => {
-                    if self.is_running() && logged.as_ref() != Some(&error) {
-                        tracing::warn!("{}", self.explain(&error));
-                    }
-                    logged = Some(error);
-                    cluster.pause(RECONNECT_PAUSE);
-                    messages.try_iter().take(MAX_MESSAGES).for_each(drop);
-                }
-            }
-        }
     }
 
     /// Queues requests for a lane. `charge` pays for a large `body`.
@@ -167,8 +102,8 @@ impl Peer {
         charge: Option<Charge>,
     ) -> Ticket {
         let started = self.lanes.get_or_init(|| {
-            let cluster = self.cluster.upgrade().ok_or_else(stopping)?;
-            lanes::start(&cluster, self).inspect_err(|_| self.queue.close())
+            let threads = self.threads.upgrade().ok_or_else(stopping)?;
+            threads.start_lanes(self).inspect_err(|_| self.queue.close())
         });
         let (ticket, refused) = self.queue.push(header, body, charge);
         if let Some(job) = refused {

@@ -41,20 +41,53 @@ impl Routes {
         self.membership = Some(membership);
     }
 
-    /// A number that changes when a slot's owner or a primary does. A position in a scan is valid only
+    /// A number that rises when a slot's owner or a primary changes. A position in a scan is valid only
     /// until then, since each store has its own order of keys.
     pub fn epoch(&self) -> u64 {
-        let membership = self.membership.iter();
-        membership
-            .map(|it| {
-                it.owner_changes + it.shards.values().map(|record| record.term.0).sum::<u64>()
-            })
-            .sum()
+        self.membership.as_ref().map_or(0, |it| it.owner_changes + it.primary_changes)
     }
 
     /// Whether this node's shard owns `slot`.
     pub fn owns(&self, slot: u16) -> bool {
         self.membership.as_ref().is_some_and(|it| it.owner(Slot(slot)) == self.shard)
+    }
+}
+
+/// The routes in figures.
+#[derive(Default)]
+pub(super) struct Summary {
+    pub shards: u64,
+    pub shards_down: u64,
+    /// The other running nodes.
+    pub peers: u64,
+    /// The slots of this node's shard.
+    pub slots: u64,
+    pub moves: u64,
+    pub is_member: bool,
+    pub is_primary: bool,
+    pub is_in_sync: bool,
+}
+
+impl Summary {
+    pub fn of(routes: &Routes, node: NodeId) -> Self {
+        let peers =
+            routes.peers.values().filter(|peer| peer.is_running() && peer.id != node).count()
+                as u64;
+        let Some(membership) = &routes.membership else { return Self { peers, ..Self::default() } };
+        Self {
+            shards: membership.shards.len() as u64,
+            shards_down: membership.shards.values().filter(|record| !record.is_live()).count()
+                as u64,
+            peers,
+            slots: membership.owners.iter().filter(|&&owner| Some(owner) == routes.shard).count()
+                as u64,
+            moves: membership.moves.len() as u64,
+            is_member: routes.shard.is_some(),
+            is_primary: routes.term.is_some(),
+            is_in_sync: routes
+                .shard
+                .is_some_and(|shard| membership.shards[&shard].in_sync.contains(&node)),
+        }
     }
 }
 

@@ -212,6 +212,13 @@ impl Scatter {
             (Ok(membership), _) => membership,
             // Only the first write is told of a rollback, and no later request may overtake that.
             (Err(Blocked { error, .. }), Some(first)) if error.kind() == ErrorKind::Lost => {
+                // A later write that has run already may be among those that are lost.
+                for later in &mut self.items[waiting[first]..] {
+                    if later.is_write && matches!(later.state, State::Replied { .. }) {
+                        later.state =
+                            State::Failed(Admission::lost_reply().error.with_unknown_outcome());
+                    }
+                }
                 self.items[waiting[first]].state = State::Failed(error);
                 waiting.truncate(first);
                 admission.membership().expect("the client has been checked")

@@ -1,17 +1,19 @@
 //! Sends a primary's commits, under the cluster's numbers: all of them to a replica, and those that the
 //! cut covers to a node that has a subscriber.
 
-use super::node::{Cluster, UNPOISONED, stopping, unavailable};
+use super::errors::{UNPOISONED, stopping, unavailable};
+use super::node::Cluster;
 use super::routes::Routes;
 use super::wire::ClusterMessage;
-use crate::disk::ShardLabel;
 use crate::peer::Link;
+use crate::replication::UNREAD_TIMEOUT;
 use crate::store::Subscription;
 use nibble_dpr::{NodeId, Term};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::feed::{
     FrameBuffer, Message, Position, Start, begin_entries, end_frame, entries_of, put_frame,
 };
+use nibble_layout::shard_label::ShardLabel;
 use nibble_layout::slots::{SLOTS, slot_of};
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
@@ -135,6 +137,7 @@ impl Cluster {
         };
         let (mut subscription, mut bytes, mut frames) =
             (Subscription::new(feed, start, prefix, false)?, Vec::new(), FrameBuffer::default());
+        let mut was_patient = false;
         loop {
             // Every commit up to this point is in the feed by now.
             let point = self.store.recovery_point();
@@ -150,6 +153,11 @@ impl Cluster {
             }
             if is_idle && !sender.is_in_commit {
                 sender.send_recovery_point(if sender.is_in_snapshot { 0 } else { point });
+            }
+            // A subscriber may take as long as it likes, unless it keeps a value in memory.
+            let is_patient = sender.owned.is_some() && !subscription.holds_a_value();
+            if std::mem::replace(&mut was_patient, is_patient) != is_patient {
+                sender.link.set_timeouts(None, (!is_patient).then_some(UNREAD_TIMEOUT))?;
             }
             sender.link.flush()?;
         }
@@ -235,7 +243,8 @@ impl Sender<'_> {
         self.check()?;
         let is_undone = label.rollback_to.is_some() || store.is_lost(label.number);
         if !is_undone {
-            label.recovery_point = label.recovery_point.max(point.min(label.previous));
+            // A replica that the cut has left behind may need a flush in the middle of this commit.
+            label.recovery_point = label.recovery_point.max(point.min(label.number));
         }
         (self.is_in_commit, self.skips_commit) = (true, waits_for_cut && is_undone);
         if !self.skips_commit {

@@ -1,8 +1,9 @@
 //! Describes the cluster and this node: for operators, for Redis clients, and as counters.
 
 use super::admission::Admission;
-use super::node::{Cluster, UNPOISONED};
-use super::routes::{name_of, ranges_of};
+use super::errors::UNPOISONED;
+use super::node::Cluster;
+use super::routes::{Summary, name_of, ranges_of};
 use super::settings::{Addresses, Announcement};
 use nibble_dpr::{Membership, NodeId, ShardState};
 use nibble_etcd::State;
@@ -209,43 +210,5 @@ impl Admission<'_> {
             .map(|peer| (peer.id, peer.addresses.clone(), peer.is_running()))
             .collect();
         self.cluster.describe(self.routes.membership.as_deref(), self.cluster.cut(), &known)
-    }
-}
-
-/// The routes in figures.
-#[derive(Default)]
-pub(super) struct Summary {
-    shards: u64,
-    shards_down: u64,
-    /// The other running nodes.
-    peers: u64,
-    /// The slots of this node's shard.
-    slots: u64,
-    moves: u64,
-    is_member: bool,
-    is_primary: bool,
-    is_in_sync: bool,
-}
-
-impl Summary {
-    pub fn of(routes: &super::routes::Routes, node: NodeId) -> Self {
-        let peers =
-            routes.peers.values().filter(|peer| peer.is_running() && peer.id != node).count()
-                as u64;
-        let Some(membership) = &routes.membership else { return Self { peers, ..Self::default() } };
-        Self {
-            shards: membership.shards.len() as u64,
-            shards_down: membership.shards.values().filter(|record| !record.is_live()).count()
-                as u64,
-            peers,
-            slots: membership.owners.iter().filter(|&&owner| Some(owner) == routes.shard).count()
-                as u64,
-            moves: membership.moves.len() as u64,
-            is_member: routes.shard.is_some(),
-            is_primary: routes.term.is_some(),
-            is_in_sync: routes
-                .shard
-                .is_some_and(|shard| membership.shards[&shard].in_sync.contains(&node)),
-        }
     }
 }

@@ -1,25 +1,15 @@
 //! Joins the protocol's state machine to the store, and tells direct readers what the node serves.
 
 use super::node::Cluster;
+use super::protocol::Protocol;
 use super::residency::Residency;
 use nibble_dpr::{CommitNumber, Node, Progress, Refusal, Shard, Slot};
 use nibble_layout::error::Error;
 use nibble_layout::gate::Deadline;
-use std::ops::Range;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
-
-/// What decides which slots are served: the membership's version, a refusal, and the paused slots.
-type Served = (u64, Option<Refusal>, Option<Range<Slot>>);
-
-pub(super) struct Protocol {
-    pub node: Node,
-    pub residency: Residency,
-    /// Why a rollback has failed.
-    pub failure: Option<Error>,
-    served: Option<Served>,
-}
 
 /// The store, as the protocol sees it.
 pub(super) struct ProtocolStore<'a> {
@@ -29,10 +19,6 @@ pub(super) struct ProtocolStore<'a> {
 }
 
 impl Protocol {
-    pub fn new(node: Node) -> Self {
-        Self { node, residency: Residency::default(), failure: None, served: None }
-    }
-
     pub fn parts<'a>(&'a mut self, cluster: &'a Cluster) -> (&'a mut Node, ProtocolStore<'a>) {
         (
             &mut self.node,

@@ -8,7 +8,7 @@
 
 use super::admission::Admission;
 use super::client::ClientSession;
-use super::node::unavailable;
+use super::errors::unavailable;
 use super::whole_shard::POSITION_SHIFT;
 use crate::peer::{Blocked, Dialect, ForwardHeader, Purpose};
 use crate::replication::{Destination, Ticket};

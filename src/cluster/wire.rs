@@ -1,10 +1,10 @@
 //! Encodes the messages that only the nodes of a cluster exchange, and the commands of an operator. Each
 //! is the body of a [`PeerMessage::Cluster`]. `docs/formats.md` has their fields.
 
-use crate::disk::ShardLabel;
 use crate::peer::PeerMessage;
 use nibble_dpr::{ClusterId, Message, NodeId, Term};
 use nibble_layout::error::{Error, Result};
+use nibble_layout::shard_label::ShardLabel;
 use nibble_layout::wire::{Reader, put_counted};
 use serde::{Deserialize, Serialize};
 

@@ -10,7 +10,6 @@ use super::log::{CommitHeader, LogReader};
 use super::manifest::{Identity, LogInfo, Manifest};
 use super::policy::{DiskUsage, Sizes};
 use super::retention::FeedHold;
-use super::shard_label::ShardLabel;
 use super::sort_key::SortKey;
 use super::table_file::Written;
 use super::version::{Run, Version};
@@ -20,6 +19,7 @@ use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::Hasher;
 use nibble_layout::record::Expiry;
+use nibble_layout::shard_label::ShardLabel;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 

@@ -11,9 +11,9 @@ use super::file::{DataFolder, File, Name};
 use super::folder::{Mode, PAGE};
 use super::frame::{FrameKind, FrameReader, bytes_of, words_of};
 use super::manifest::{LogInfo, Manifest};
-use super::shard_label::ShardLabel;
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{ErrorKind, Result};
+use nibble_layout::shard_label::ShardLabel;
 use std::ops::Range;
 use std::sync::Arc;
 

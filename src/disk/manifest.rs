@@ -4,12 +4,12 @@
 use super::file::{DataFolder, Name};
 use super::folder::Mode;
 use super::frame::{bytes_of, words_of};
-use super::shard_label::ShardLabel;
 use super::sort_key::SortKey;
 use super::table_file::TableInfo;
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::hash::HashKind;
+use nibble_layout::shard_label::ShardLabel;
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 

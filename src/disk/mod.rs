@@ -28,7 +28,6 @@
 //! - `manifest` stores the list of files, and `directory` makes every change to that list.
 //! - `merge` and `merge_cursor` merge runs. `policy` decides when to flush, merge and throttle.
 //! - `feed_file`, `log_tail` and `retention` store a position, and read and keep logs, for the feed.
-//! - `shard_label` ties a commit to a commit of a cluster.
 //! - `check` verifies and salvages a directory. `backup` copies and restores one.
 
 mod backup;
@@ -52,7 +51,6 @@ mod output;
 mod policy;
 mod real_folder;
 mod retention;
-mod shard_label;
 #[cfg(test)]
 pub(crate) mod simulation;
 mod sort_key;
@@ -77,7 +75,6 @@ pub(crate) use nibble_layout::entry::Entry;
 pub(crate) use output::Output;
 pub(crate) use policy::{Sizes, StoreLoad, WriteLimits};
 pub(crate) use real_folder::RealFolder;
-pub(crate) use shard_label::ShardLabel;
 pub(crate) use sort_key::{HASH_RANGES, SortKey};
 pub(crate) use table_file::Written;
 pub(crate) use uring::Uring;

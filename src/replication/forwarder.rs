@@ -79,41 +79,65 @@ pub(crate) fn exchange(
         link.queue_data(&job.body)?;
     }
     link.send(&PeerMessage::BatchEnd)?;
-    let (mut results, mut bytes, mut charges) = (Vec::new(), Vec::new(), Vec::<Charge>::new());
-    // Replies for which there is no memory are read and dropped.
-    let mut has_room = true;
-    let mut paid_for = CHARGE_STEP;
+    let (mut results, mut replies) = (Vec::new(), ReplyBuffer::new(engine));
     loop {
         match link.receive()? {
-            Received::Peer(PeerMessage::Data(piece)) => {
-                while has_room && piece.len() > paid_for {
-                    let charge = |context: &mut OpContext| {
-                        engine.charge(CHARGE_STEP, Term::Request, context)
-                    };
-                    has_room = OpContext::default()
-                        .block_on(charge)
-                        .map(|charge| charges.push(charge))
-                        .is_ok();
-                    paid_for += if has_room { CHARGE_STEP } else { 0 };
-                }
-                if has_room {
-                    paid_for -= piece.len();
-                    bytes.extend_from_slice(piece);
-                }
-            }
+            Received::Peer(PeerMessage::Data(piece)) => replies.add(piece),
             Received::Peer(PeerMessage::ReplyEnd(outcome)) if results.len() < batch.len() => {
-                let outcome =
-                    if std::mem::replace(&mut has_room, true) { outcome } else { Outcome::Unknown };
-                results.push(Forwarded {
-                    outcome,
-                    bytes: std::mem::take(&mut bytes),
-                    _charges: std::mem::take(&mut charges),
-                });
+                results.push(replies.end(outcome))
             }
             Received::Peer(PeerMessage::Pong(position)) if results.len() == batch.len() => {
                 return Ok((results, position));
             }
             _ => return Err(Error::protocol("the replies do not suit the forwarded requests")),
+        }
+    }
+}
+
+/// Collects the replies of one batch, and pays for them. Those for which there is no memory are dropped.
+pub(crate) struct ReplyBuffer<'a> {
+    engine: &'a Engine,
+    bytes: Vec<u8>,
+    charges: Vec<Charge>,
+    has_room: bool,
+    paid_for: usize,
+}
+
+impl<'a> ReplyBuffer<'a> {
+    pub fn new(engine: &'a Engine) -> Self {
+        Self {
+            engine,
+            bytes: Vec::new(),
+            charges: Vec::new(),
+            has_room: true,
+            paid_for: CHARGE_STEP,
+        }
+    }
+
+    pub fn add(&mut self, piece: &[u8]) {
+        while self.has_room && piece.len() > self.paid_for {
+            let charge =
+                |context: &mut OpContext| self.engine.charge(CHARGE_STEP, Term::Request, context);
+            self.has_room = OpContext::default()
+                .block_on(charge)
+                .map(|charge| self.charges.push(charge))
+                .is_ok();
+            self.paid_for += if self.has_room { CHARGE_STEP } else { 0 };
+        }
+        if self.has_room {
+            self.paid_for -= piece.len();
+            self.bytes.extend_from_slice(piece);
+        }
+    }
+
+    /// Takes the replies to one job.
+    pub fn end(&mut self, outcome: Outcome) -> Forwarded {
+        let outcome =
+            if std::mem::replace(&mut self.has_room, true) { outcome } else { Outcome::Unknown };
+        Forwarded {
+            outcome,
+            bytes: std::mem::take(&mut self.bytes),
+            _charges: std::mem::take(&mut self.charges),
         }
     }
 }

@@ -29,8 +29,9 @@ mod server;
 mod status;
 mod upstream;
 
-pub(crate) use forwarder::exchange;
+pub(crate) use forwarder::{ReplyBuffer, exchange};
 pub(crate) use queue::{Destination, Forwarded, Job, LANES, Queue, RemoteSession, Ticket};
 pub(crate) use requests::Runner;
+pub(crate) use sender::UNREAD_TIMEOUT;
 pub(crate) use server::{ClusterLinks, LocalAccess, Replication};
 pub(crate) use upstream::{Phase, Upstream};

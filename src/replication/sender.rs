@@ -11,7 +11,7 @@ use std::time::Duration;
 
 /// How long another daemon may leave its stream unread. So may a local subscriber while the stream pins
 /// a value for it; otherwise it may take as long as it likes.
-const UNREAD_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const UNREAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often an idle sender looks whether the daemon is stopping.
 const POLL: Duration = Duration::from_millis(100);
 

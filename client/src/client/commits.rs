@@ -20,6 +20,10 @@ impl Client {
             Ok((connection.call(&request)?, connection.instance()))
         })?;
         let durable = reply?.commit()?;
+        // A node of a cluster tells of lost writes by itself.
+        if self.pool.knows_world_line() {
+            return Ok(durable);
+        }
         for (daemon, commit) in self.pool.daemon_mapping().commits() {
             if daemon.instance != instance && !daemon.is_outcome_known.load(Relaxed) {
                 let status = self.commit_status(commit)?;

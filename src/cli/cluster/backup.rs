@@ -8,13 +8,30 @@ use crate::{Change, Error, ErrorKind, HashKind, Result, Start};
 use nibble_client::Client;
 use nibble_layout::record::{Expiry, Meta};
 use nibble_layout::wire::request::{Code, Request};
+use std::fs::File;
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
+/// The folder in which a backup is made, so that an interrupted one is no data directory.
+const UNFINISHED: &str = "unfinished";
+
+/// Moves the files of a closed store from `folder` to `target`, durably, and removes `folder`.
+fn move_up(folder: &Path, target: &Path) -> Result<()> {
+    let moved = || {
+        for entry in std::fs::read_dir(folder)?.collect::<std::io::Result<Vec<_>>>()? {
+            std::fs::rename(entry.path(), target.join(entry.file_name()))?;
+        }
+        std::fs::remove_dir(folder)?;
+        File::open(target)?.sync_all()
+    };
+    moved().map_err(|cause| Error::os(format!("finish {target:?}"), cause))
+}
+
 pub(in crate::cli) fn back_up(client: &Client, target: &Path) -> Result<()> {
     let mut changes = client.changes(Start::Snapshot, "")?;
+    let unfinished = target.join(UNFINISHED);
     let mut copy = || {
-        let store = directory::create_store(target, HashKind::Sip)?;
+        let store = directory::create_store(&unfinished, HashKind::Sip)?;
         let mut batches = Batches::new("copying", |pipeline| store.run(pipeline));
         loop {
             let set = changes.next().expect("a feed ends with an error")?;
@@ -39,7 +56,9 @@ pub(in crate::cli) fn back_up(client: &Client, target: &Path) -> Result<()> {
             }
         }
     };
-    let (keys, cut) = copy().map_err(directory::incomplete(target))?;
+    let (keys, cut) = copy()
+        .and_then(|copied| move_up(&unfinished, target).map(|()| copied))
+        .map_err(directory::incomplete(target))?;
     output(|out| {
         writeln!(
             out,
@@ -50,8 +69,11 @@ pub(in crate::cli) fn back_up(client: &Client, target: &Path) -> Result<()> {
 
 /// Returns how many keys the cluster has afterwards.
 pub(super) fn restore(client: &Client, folder: &Path) -> Result<u64> {
-    let found = directory::inspect(folder)?;
     let refusal = |why: String| Err(Error::new(ErrorKind::InvalidInput, why));
+    if folder.join(UNFINISHED).exists() {
+        return refusal(format!("the backup in {folder:?} was interrupted, and is incomplete"));
+    }
+    let found = directory::inspect(folder)?;
     if let Some(damage) = found.damage.first() {
         return Err(damage.clone());
     } else if found.is_shard() {

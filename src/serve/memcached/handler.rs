@@ -323,6 +323,11 @@ impl MemcachedHandler {
             };
             let failed = match ran {
                 Ok(()) => false,
+                // A client that takes no reply learns of a rollback by losing its connection.
+                Err(Halt::Failed(error)) if request.is_quiet && error.kind() == ErrorKind::Lost => {
+                    context.out.rewind();
+                    return (done, Next::Close(None));
+                }
                 Err(Halt::Failed(error)) => {
                     context.out.rewind();
                     write_line(context, &describe(&error));

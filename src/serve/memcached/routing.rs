@@ -15,8 +15,8 @@ use std::sync::Arc;
 const END: &[u8] = b"END\r\n";
 
 enum Pending {
-    /// One key of a retrieval.
-    Get(Forwarding),
+    /// One key of a retrieval, as a line of this many bytes.
+    Get(Forwarding, usize),
     /// Writes of this many bytes, of which this many have a reply.
     Writes(Forwarding, usize, usize),
     Flush(Walk),
@@ -117,7 +117,7 @@ impl Router {
             ForwardHeader::new(Dialect::Memcached)
         })?;
         Ok(Some(if line.is_some() {
-            Pending::Get(forwarding)
+            Pending::Get(forwarding, bytes.len())
         } else {
             Pending::Writes(forwarding, all.0, all.1)
         }))
@@ -130,6 +130,7 @@ impl Router {
         context: &mut RequestContext<'_>,
     ) -> Result<Option<usize>, Halt> {
         let start = context.out.bytes().len();
+        let mut line_len = 0;
         let (outcome, sent) = match &mut self.pending {
             None => return Ok(None),
             Some(Pending::Flush(walk)) => {
@@ -137,7 +138,10 @@ impl Router {
                 context.out.put(if first.is_quiet { b"" } else { b"OK\r\n" });
                 return Ok(Some(first.len));
             }
-            Some(Pending::Get(forwarding)) => (forwarding.finish(context, 0)?, None),
+            Some(Pending::Get(forwarding, len)) => {
+                line_len = *len as u64;
+                (forwarding.finish(context, 0)?, None)
+            }
             Some(Pending::Writes(forwarding, len, replies)) => {
                 (forwarding.finish(context, 0)?, Some((*len, *replies)))
             }
@@ -149,8 +153,7 @@ impl Router {
             (Outcome::Shard(outcome), Some((len, _))) => {
                 return Ok(Some(len.min(outcome.done as usize)));
             }
-            (Outcome::Shard(_), None) => {
-                // The other keys of the retrieval come before its end.
+            (Outcome::Shard(outcome), None) => {
                 let bytes = context.out.bytes();
                 if let Some(error) = bytes[start..].strip_prefix(b"SERVER_ERROR ") {
                     return Err(Error::new(
@@ -159,9 +162,10 @@ impl Router {
                     )
                     .into());
                 }
-                let len = start
-                    + bytes[start..].strip_suffix(END).map_or(bytes.len() - start, <[u8]>::len);
-                bytes.truncate(len);
+                // The other keys of the retrieval come before its end. After a long value, the owner sends none.
+                if outcome.done == line_len && bytes[start..].ends_with(END) {
+                    bytes.truncate(bytes.len() - END.len());
+                }
                 return Ok(Some(first.len));
             }
             (_, Some((len, replies))) => {
@@ -174,6 +178,9 @@ impl Router {
                     },
                 )?;
                 return Ok(Some(len));
+            }
+            (_, None) if matches!(first.action, Action::Get(Retrieval { touch: Some(_), .. })) => {
+                return Err(Error::new(ErrorKind::Unavailable, UNKNOWN_IN_CLUSTER).into());
             }
             (_, None) => Admission::lost_reply(),
         };

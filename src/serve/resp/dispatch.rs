@@ -82,9 +82,13 @@ impl Dispatcher {
     ) -> Result<(), Halt> {
         let is_plain =
             self.queue.is_none() && self.state.is_trusted && self.state.replies == ReplyMode::On;
-        let is_done = is_plain && self.try_fast_path(call, context);
+        let has_left = self.may_forward && self.awaits_primary();
+        let is_done = is_plain && !has_left && self.try_fast_path(call, context);
         if !is_done {
             self.execute_any(call, context)?;
+        }
+        if let Some(router) = &mut self.router {
+            router.0.session.note_progress();
         }
         context.counts.add(Count::RespCommands, 1);
         Ok(())
@@ -167,7 +171,12 @@ impl Dispatcher {
                 let code = if error.outcome_unknown() { "ERR" } else { "CLUSTERDOWN" };
                 self.fail(format!("{code} {error}").into(), context)
             }
-            Ok(Err(Halt::Failed(error))) => self.fail(error.into(), context),
+            Ok(Err(Halt::Failed(error))) => {
+                // A client that takes no replies learns of a rollback by losing its connection.
+                self.has_quit |=
+                    error.kind() == ErrorKind::Lost && self.state.replies != ReplyMode::On;
+                self.fail(error.into(), context)
+            }
             Ok(Err(halt)) => {
                 context.out.rewind();
                 return Err(halt);

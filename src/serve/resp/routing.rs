@@ -117,7 +117,6 @@ impl Router {
         self.pending = None;
         let finished = finished
             .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
-        self.session.note_progress();
         Ok(Routed::Finished(finished))
     }
 
@@ -170,9 +169,10 @@ impl Router {
             }
             _ => (None, Kind::Plain(0), false),
         };
-        let Some(slot) = slot.filter(|&slot| {
-            !(may_be_stale && !writes && kind == Kind::Plain(0) && admission.has_copy_of(slot))
-        }) else {
+        // A stale read after WATCH could miss a change that the watch has not seen.
+        let may_be_stale =
+            may_be_stale && !writes && kind == Kind::Plain(0) && client.watches.is_empty();
+        let Some(slot) = slot.filter(|&slot| !(may_be_stale && admission.has_copy_of(slot))) else {
             return Ok(Some(Routed::Here));
         };
         let target = match is_queued {
@@ -266,10 +266,12 @@ impl Router {
             .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
         let header =
             ForwardHeader::new(if client.is_resp3 { Dialect::Resp3 } else { Dialect::Resp2 });
-        let len = before[0].len() + before[1].len() + parse::encoded_len(arguments);
-        let forwarding = Forwarding::begin(&destination, context, len + after.len(), |body| {
+        let most = before[0].len() + before[1].len() + parse::encoded_len(arguments) + after.len();
+        let mut len = 0;
+        let forwarding = Forwarding::begin(&destination, context, most, |body| {
             before.iter().for_each(|bytes| body.extend_from_slice(bytes));
             parse::encode(arguments, body);
+            len = body.len();
             body.extend_from_slice(after);
             let header = ForwardHeader { keeps: kind == Kind::Watch, ..header };
             match (kind, &mut client.watches.remote) {

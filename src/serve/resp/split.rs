@@ -8,7 +8,7 @@ use super::reply::{CommandResult, Reply, count_found};
 use crate::cluster::{Admission, ClientSession, Page, Scatter, Walk};
 use crate::serve::net::RequestContext;
 use crate::store::{Charge, Halt, Retry, WorkLimit};
-use nibble_layout::error::Error;
+use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::limits::MAX_KEY_LEN;
 use nibble_layout::wire::reply::{self, Answer};
 use nibble_layout::wire::request::{Code, Request};
@@ -25,6 +25,7 @@ pub(super) struct SplitCommand {
     replies: Vec<u8>,
     count: usize,
     failure: Option<Error>,
+    work: WorkLimit,
     charges: Vec<Charge>,
 }
 
@@ -48,7 +49,8 @@ impl SplitCommand {
         context: &mut RequestContext<'_>,
     ) -> Result<Self, Halt> {
         let (code, keys) = (code_of(command).expect("the command can be split"), &arguments[1..]);
-        WorkLimit::new(context.server.max_transaction).add(keys.len())?;
+        let mut work = WorkLimit::new(context.server.max_transaction);
+        work.add(keys.len())?;
         if let Some(key) = keys.iter().find(|key| key.len() > MAX_KEY_LEN) {
             return Err(nibble_layout::limits::too_large("key", key.len(), MAX_KEY_LEN).into());
         }
@@ -62,6 +64,7 @@ impl SplitCommand {
             replies: Vec::new(),
             count: keys.len(),
             failure: None,
+            work,
             charges: Vec::new(),
         })
     }
@@ -76,13 +79,19 @@ impl SplitCommand {
         let RequestContext { session, out, counts, cluster, .. } = context;
         if let Some(scatter) = &mut self.scatter {
             let admission = cluster.expect("the daemon is a node of a cluster");
-            let polled =
-                scatter.poll(admission, (client, session.waker()), &mut |reply| match reply {
+            let polled = scatter.poll(admission, (client, session.waker()), &mut |reply| {
+                match reply.and_then(|encoded| self.work.add_bytes(encoded.len()).map(|()| encoded))
+                {
                     Ok(encoded) => self.replies.extend_from_slice(encoded),
+                    // The client is told of a rollback only once, so that error must not be dropped.
+                    Err(error) if error.kind() == ErrorKind::Lost => self.failure = Some(error),
                     Err(error) => _ = self.failure.get_or_insert(error),
-                });
+                }
+            });
             self.charges.extend(scatter.take_charges());
-            polled?;
+            if self.failure.is_none() || self.code.writes() {
+                polled?;
+            }
             self.scatter = None;
         }
         if let Some(error) = self.failure.take() {

@@ -3,13 +3,13 @@
 use super::feed_state::FeedState;
 use super::log_record::{BufferChunk, LogRecord, LogRecords};
 use super::undo::UndoRecords;
-use crate::disk::ShardLabel;
 use crate::store::log::Pin;
 use nibble_layout::commit::Commit;
 use nibble_layout::entry::{Entry, EntryHeader};
 use nibble_layout::error::Result;
 use nibble_layout::hash::Hash;
 use nibble_layout::record::Expiry;
+use nibble_layout::shard_label::ShardLabel;
 use nibble_layout::sync::prefetch;
 use std::collections::BTreeMap;
 use std::sync::Arc;

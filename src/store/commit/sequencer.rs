@@ -12,7 +12,7 @@ use super::buffer::Writers;
 use super::open::OpenWord;
 use super::sealed::{Pins, SealedCommit};
 use super::shard_log::ShardLog;
-use crate::disk::ShardLabel;
+use nibble_layout::shard_label::ShardLabel;
 
 use crate::store::memory::sync::Mutex;
 use crossbeam_utils::CachePadded;

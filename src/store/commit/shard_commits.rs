@@ -58,6 +58,14 @@ impl ShardCommits<'_> {
         }
     }
 
+    /// Returns the newest undo records, after they have been released.
+    pub fn put_back(&mut self, undo: Vec<UndoCommit>) {
+        for commit in undo {
+            self.commits.sequencer.undo_bytes.fetch_add(commit.size(), Relaxed);
+            self.log().add_undo(commit.number, commit.records);
+        }
+    }
+
     /// Stops counting the memory of undo records that are about to be dropped, and charges that of the
     /// others to the budget.
     pub fn release(&mut self, undo: &[UndoCommit]) {

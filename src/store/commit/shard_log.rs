@@ -5,9 +5,9 @@
 //! each has a [`ShardLabel`].
 
 use super::undo::UndoRecords;
-use crate::disk::ShardLabel;
 use crate::store::memory::{Budget, Overdraft};
 use nibble_layout::commit::Commit;
+use nibble_layout::shard_label::ShardLabel;
 use std::collections::VecDeque;
 use std::sync::Arc;
 

@@ -20,6 +20,8 @@ pub(crate) struct BeforeImage {
     /// The encoded entry, or nothing if no image has been taken. A pinned value is left out.
     pub entry: Vec<u8>,
     pub pin: Option<Pin>,
+    /// What a rollback must load from the runs, for this and the other changes of its operation.
+    pub cold_bytes: u64,
 }
 
 /// The undo records that one thread has for one commit.
@@ -28,7 +30,7 @@ pub(crate) struct UndoRecords {
     bytes: Vec<u8>,
     /// The first large value of each key.
     pinned: BTreeMap<Box<[u8]>, (Order, Meta, Pin)>,
-    /// The memory that the records keep in use.
+    /// The memory that the records keep in use, or that restoring them would take.
     pub size: u64,
 }
 
@@ -57,8 +59,9 @@ impl UndoRecords {
             grown = self.bytes.capacity() - capacity;
         }
         image.clear();
-        self.size += grown as u64;
-        grown as u64
+        let grown = grown as u64 + std::mem::take(&mut image.cold_bytes);
+        self.size += grown;
+        grown
     }
 
     /// Each record, with the order of the change that followed it.

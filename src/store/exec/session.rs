@@ -274,6 +274,9 @@ impl<'a> Session<'a> {
         let mut transaction = Transaction::new(parts, &locks, lookups, scope, &mut scratch);
         let result = body(&mut transaction);
         let result = transaction.check_cold().and(result)?;
+        if keyspace.keeps_undo() {
+            transaction.admit_undo(lookups)?;
+        }
         let outgrown = transaction.outgrown_extents();
         if !outgrown.is_empty() && !reservation.has_tried_growth && context.denial.is_none() {
             // An extent that grows in place saves a copy of its value in the next try.

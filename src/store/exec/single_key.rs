@@ -23,6 +23,8 @@ pub(crate) struct SingleKey<'d, 'a, 'k> {
     /// Whether the command has read a key that may be on the disk. It must then start over after a
     /// lookup.
     needs_lookup: Cell<bool>,
+    /// Whether the change is one that a primary has made already.
+    is_applier: bool,
 }
 
 impl SingleKey<'_, '_, '_> {
@@ -45,6 +47,7 @@ impl SingleKey<'_, '_, '_> {
             #[inline(always)]
             |locked| {
                 keyspace.check_gate(context)?;
+                let is_applier = context.bypasses_gate;
                 // Built here, since a copy just after its fields are stored would stall the CPU.
                 let writer = ValueWriter::new(logs, head, streamed, context);
                 let location = writer.locate(locked);
@@ -55,6 +58,7 @@ impl SingleKey<'_, '_, '_> {
                     request_value,
                     location,
                     needs_lookup: false.into(),
+                    is_applier,
                 };
                 let acted = act(&mut key);
                 key.locked.end_change();
@@ -91,8 +95,20 @@ impl SingleKey<'_, '_, '_> {
         if let Some(refusal) = self.refusal {
             return Err(refusal.clone().into());
         }
-        self.locked.prepare_change();
+        if self.locked.keyspace().keeps_undo() {
+            self.prepare_undo()?;
+        }
         self.check_looked_up()
+    }
+
+    /// A primary must know the size of what it replaces, so it looks up a key that may be on the disk.
+    #[inline(never)]
+    fn prepare_undo(&mut self) -> Result<(), Retry> {
+        if !self.is_applier {
+            self.locked.keyspace().admit_undo(self.cold().map_or(0, |cold| cold.len as u64))?;
+        }
+        self.locked.prepare_change();
+        Ok(())
     }
 
     /// Fails if the operation has asked about a key that may be on the disk and has not been looked

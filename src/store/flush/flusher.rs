@@ -157,13 +157,13 @@ impl Flusher {
         Ok(())
     }
 
-    /// Waits until the recovery point of a shard has reached `number`. It fails after a while, so that
-    /// writers who wait for this flush learn the cause.
+    /// Waits until the recovery point of a shard has reached `number`. It fails after a while, or when
+    /// it is interrupted, so that writers who wait for this flush learn the cause.
     fn await_cut(&self, number: u64) -> Result<()> {
         let began = Instant::now();
         while self.tier.commits.lock_shard().log().open.recovery_point < number {
             self.tier.check_open()?;
-            if began.elapsed() > CUT_TIMEOUT {
+            if began.elapsed() > CUT_TIMEOUT || !self.tier.awaits_cut.load(Relaxed) {
                 let message = "no key can leave this node's memory, since the cluster has not committed its writes";
                 return Err(Error::new(ErrorKind::Unavailable, message));
             }

@@ -5,9 +5,14 @@
 use super::keyspace::Keyspace;
 use super::locked::LockedKey;
 use crate::store::commit::{BeforeImage, IN_RUNS};
+use crate::store::op::Retry;
 use nibble_layout::entry::Entry;
+use nibble_layout::error::{Error, ErrorKind};
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;
+
+/// Undo records may take one part in this many of the memory, and so may one value.
+const UNDO_SHARE: u64 = 8;
 
 thread_local! {
     static IMAGE: RefCell<BeforeImage> = RefCell::default();
@@ -23,6 +28,34 @@ impl Keyspace {
     #[inline(always)]
     pub fn keeps_undo(&self) -> bool {
         self.keeps_undo.load(Relaxed)
+    }
+
+    /// Writes wait while undo records take more memory than this. A rollback then has room for all that it
+    /// restores.
+    pub fn undo_limit(&self) -> u64 {
+        self.logs.geometry.budget / UNDO_SHARE
+    }
+
+    /// Fails if one step would store or replace more `bytes` than a rollback could take back.
+    pub fn check_undoable(&self, bytes: u64) -> Result<(), Retry> {
+        let limit = self.undo_limit();
+        if bytes <= limit {
+            return Ok(());
+        }
+        let message = format!(
+            "in a cluster, a value or a transaction may have {limit} bytes, an eighth of the node's memory, and this has {bytes}; split it, or raise --memory"
+        );
+        Err(Error::new(ErrorKind::TooLarge, message).into())
+    }
+
+    /// Comes before a change by a primary. The old values that only the runs have take `cold_bytes`, and
+    /// count as undo records, since a rollback loads them.
+    pub fn admit_undo(&self, cold_bytes: u64) -> Result<(), Retry> {
+        if self.commits.sequencer.undo_bytes.load(Relaxed) > self.undo_limit() {
+            return Err(Retry::Later);
+        }
+        with_before_image(|image| image.cold_bytes = cold_bytes);
+        Ok(())
     }
 
     /// Starts or stops the undo records of a shard. No other thread may be changing a key.

@@ -41,6 +41,11 @@ impl<'a: 'k, 'k> LockedKey<'a, 'k> {
         let Some(commits) = self.keyspace.logging() else { return Ok(()) };
         let adds_large_value = len.is_some_and(|len| len > self.logs.geometry.inline_max)
             && commits.hold_open().pinned_at(self.key).is_none();
+        if let Some(len) =
+            len.filter(|&len| len > self.logs.geometry.inline_max && self.keyspace.keeps_undo())
+        {
+            self.keyspace.check_undoable(len as u64)?;
+        }
         pass_throttle(commits, WriteSize { len, adds_large_value })
     }
 

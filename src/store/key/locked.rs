@@ -181,6 +181,11 @@ impl<'a: 'k, 'k> LockedKey<'a, 'k> {
     }
 
     #[inline(always)]
+    pub fn keyspace(&self) -> &'a Keyspace {
+        self.keyspace
+    }
+
+    #[inline(always)]
     pub fn hash(&self) -> Hash {
         self.hash
     }

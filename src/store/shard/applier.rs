@@ -5,7 +5,6 @@
 //! passed all of that.
 
 use super::handle::ShardStore;
-use crate::disk::ShardLabel;
 use crate::store::commit::{Ending, WriteSize};
 use crate::store::feed::KeyWriter;
 use crate::store::log::ExtentWriter;
@@ -14,6 +13,7 @@ use nibble_layout::entry::Entry;
 use nibble_layout::error::{Error, Result};
 use nibble_layout::feed::Message;
 use nibble_layout::record::Meta;
+use nibble_layout::shard_label::ShardLabel;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
@@ -69,6 +69,9 @@ impl<'a> ShardApplier<'a> {
         (log.open, log.written) = (ShardLabel { is_partial: true, ..ShardLabel::default() }, 0);
         let dropped = log.take_undo_above(0);
         shard.release(&dropped);
+        // No flush may end before the disk says that the copy is incomplete.
+        shard.seal(&**keyspace, 0, Ending::Always);
+        self.store.interrupt_flush();
         drop(shard);
         keyspace.set_keeps_undo(false);
         feed.clear_keys();

@@ -1,17 +1,14 @@
 //! Defines [`ShardStore`], through which a node of a cluster numbers the commits of its store.
 
-use crate::disk::ShardLabel;
 use crate::store::commit::{Commits, Ending};
 use crate::store::feed::Feed;
 use crate::store::key::Keyspace;
 use crate::store::tier::Tier;
 use nibble_layout::commit::Commit;
 use nibble_layout::feed::Position;
+use nibble_layout::shard_label::ShardLabel;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-
-/// Undo records may take one part in this many of the memory.
-const UNDO_SHARE: u64 = 8;
 
 /// How far the commits of a shard have come, in the cluster's numbers.
 #[derive(Clone, Copy, Debug)]
@@ -96,6 +93,11 @@ impl ShardStore {
         self.commits().lock_shard().log().open.recovery_point
     }
 
+    /// Fails a flush that waits for the cut, and so the writes that wait for that flush. It is tried again.
+    pub fn interrupt_flush(&self) {
+        self.tier.awaits_cut.store(false, Relaxed);
+    }
+
     /// The memory that undo records take.
     pub fn undo_bytes(&self) -> u64 {
         self.commits().sequencer.undo_bytes.load(Relaxed)
@@ -103,7 +105,7 @@ impl ShardStore {
 
     /// Writes must wait while undo records take more memory than this.
     pub fn undo_limit(&self) -> u64 {
-        self.keyspace.logs.geometry.budget / UNDO_SHARE
+        self.keyspace.undo_limit()
     }
 
     /// The position in the store's feed after which all commits above `number` follow, if it is known.

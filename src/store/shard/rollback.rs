@@ -41,10 +41,12 @@ impl ShardStore {
             let message = format!(
                 "this node's copy of its shard cannot go back to commit {to}; has etcd or the data directory been restored from a backup?"
             );
-            return Err(Error::new(ErrorKind::Damaged, message));
+            return Err(Error::new(ErrorKind::PositionLost, message));
         }
         shard.seal(&*self.keyspace, number, Ending::Nothing);
-        shard.log().open.rollback_to = Some(to);
+        let open = &mut shard.log().open;
+        // A shard that has left cleanly goes back to a point that its last primary may have passed.
+        (open.rollback_to, open.recovery_point) = (Some(to), open.recovery_point.min(to));
         let undone = shard.log().take_undo_above(to);
         // The memory of the undo records is what the restored keys need.
         shard.release(&undone);
@@ -54,10 +56,14 @@ impl ShardStore {
         // The throttle may be waiting for a flush, which waits for the cut, and so for this rollback.
         self.commits().throttle.set_bypassed(true);
         self.keyspace.set_keeps_undo(false);
-        let restored = self.restore(&states);
+        let restored = self.restore(&states).map(|()| states.len());
         self.keyspace.set_keeps_undo(true);
         self.commits().throttle.set_bypassed(false);
-        restored.map(|()| states.len())
+        if restored.is_err() {
+            // A replica makes the rollback again.
+            self.commits().lock_shard().put_back(undone);
+        }
+        restored
     }
 
     fn restore(&self, states: &[Entry<'_>]) -> Result<()> {

@@ -276,6 +276,28 @@ impl<'h, 'r> Transaction<'h, 'r> {
         Err(Retry::ColdKeys(wanted.map(|nth| self.locks.key(nth).1.into()).collect()))
     }
 
+    /// In a shard, checks that a rollback could take the changes back. A key that may be on the disk is
+    /// looked up for that, even if no command has read it.
+    pub fn admit_undo(&self, lookups: Option<&Lookups>) -> Result<(), Retry> {
+        let (mut unknown, mut cold_bytes, mut old_bytes) = (Vec::new(), 0, 0);
+        for (nth, working) in self.keys.iter().enumerate().filter(|(_, working)| working.is_written)
+        {
+            let old = WorkingKey::new(self.keyspace, self.locks, lookups, nth);
+            unknown.extend(old.is_unknown.then(|| self.locks.key(nth).1.into()));
+            cold_bytes += u64::from(old.cold_bytes);
+            old_bytes += old.value.len().unwrap_or(0) as u64;
+            self.keyspace.check_undoable(working.value.len().unwrap_or(0) as u64)?;
+        }
+        if !unknown.is_empty() {
+            return Err(Retry::ColdKeys(unknown));
+        }
+        self.keyspace.check_undoable(old_bytes)?;
+        if self.keys.iter().any(|working| working.is_written) {
+            self.keyspace.admit_undo(cold_bytes)?;
+        }
+        Ok(())
+    }
+
     /// Asks for a retry if the current key's value is only on the disk.
     fn require_in_memory(&self) -> Result<(), Retry> {
         match self.observe(self.current).value {

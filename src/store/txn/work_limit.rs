@@ -19,7 +19,7 @@ impl WorkLimit {
         self.add_for(count, "it has too many keys or commands")
     }
 
-    pub(super) fn add_bytes(&mut self, bytes: usize) -> Result<()> {
+    pub fn add_bytes(&mut self, bytes: usize) -> Result<()> {
         self.add_for(bytes >> 10, "it copies too many bytes")
     }
 

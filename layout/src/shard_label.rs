@@ -3,7 +3,7 @@
 /// How a commit of the directory relates to the cluster. Its numbers are those of the cluster. One commit
 /// of the cluster is one or more consecutive commits of the directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct ShardLabel {
+pub struct ShardLabel {
     /// The cluster's commit, or 0 for the pages of a copy.
     pub number: u64,
     /// The last earlier commit that has a write on this shard.
@@ -19,6 +19,7 @@ pub(crate) struct ShardLabel {
 }
 
 impl ShardLabel {
+    /// The length of an encoded label.
     pub const WORDS: usize = 5;
 
     /// The last commit of the cluster that is complete after this part.
@@ -26,6 +27,7 @@ impl ShardLabel {
         if self.is_last { self.number } else { self.previous }
     }
 
+    /// The label as it is stored and sent.
     pub fn encode(&self) -> [u64; Self::WORDS] {
         let flags = u64::from(self.rollback_to.is_some())
             | u64::from(self.is_last) << 1
@@ -33,6 +35,7 @@ impl ShardLabel {
         [self.number, self.previous, self.recovery_point, self.rollback_to.unwrap_or(0), flags]
     }
 
+    /// Reads an encoded label. `None` if words are missing.
     pub fn decode(mut words: impl Iterator<Item = u64>) -> Option<Self> {
         let (number, previous, recovery_point) = (words.next()?, words.next()?, words.next()?);
         let (to, flags) = (words.next()?, words.next().filter(|&flags| flags < 8)?);

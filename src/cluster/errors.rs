@@ -1,0 +1,25 @@
+//! Makes the errors that several parts of a node give.
+
+use nibble_etcd::Error as EtcdError;
+use nibble_layout::error::{Error, ErrorKind};
+
+pub(super) const UNPOISONED: &str = "no holder panics";
+
+pub(super) fn unavailable(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Unavailable, message)
+}
+
+pub(super) fn stopping() -> Error {
+    unavailable("this node is stopping")
+}
+
+pub(super) fn convert(error: EtcdError) -> Error {
+    let kind = match error {
+        EtcdError::Unavailable(_) => ErrorKind::Unavailable,
+        EtcdError::Refused(_) => ErrorKind::PermissionDenied,
+        EtcdError::Damaged(_) | EtcdError::Replaced(_) => ErrorKind::Damaged,
+        EtcdError::NewerFormat(_) => ErrorKind::Unsupported,
+        _ => ErrorKind::InvalidInput,
+    };
+    Error::new(kind, error.to_string())
+}
