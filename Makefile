@@ -8,9 +8,10 @@ CONDA_PYTHON := $(abspath $(TARGET))/python-free-threaded
 FREE_PYTHON ?= $(or $(shell command -v python3.14t),$(CONDA_PYTHON)/bin/python)
 TOOLS := $(TARGET)/tools
 PEERS := $(abspath $(TARGET))/peers
+WITH_TOOLS := PATH="$$PATH:$(abspath $(TOOLS))/usr/bin"
 LOOM := RUSTFLAGS="--cfg loom" CARGO_TARGET_DIR=$(TARGET)/loom
 
-.PHONY: build run replicas deb test test-rust test-bindings test-free-threaded test-install test-guest test-omissions test-simulation soak fuzz lint header bench bench-shapes bench-fixed bench-more bench-bystander bench-disk bench-replicas bench-cut bench-python bench-memory packages venv tools peers
+.PHONY: build run replicas cluster deb test test-rust test-bindings test-free-threaded test-install test-guest test-omissions test-simulation test-faults soak fuzz lint header bench bench-shapes bench-fixed bench-more bench-bystander bench-disk bench-replicas bench-cluster bench-cut bench-python bench-memory packages venv tools etcd ioredis peers
 
 build: packages
 	cargo build --locked --release --package nibble-store --package nibble-c
@@ -23,6 +24,10 @@ run: build
 replicas: build
 	@scripts/replicas $(TARGET)/release/nibble $(ARGS)
 
+# An etcd and three nodes on this host. For example: make cluster ARGS="--memory 1GiB"
+cluster: build etcd
+	@$(WITH_TOOLS) scripts/cluster $(TARGET)/release/nibble $(ARGS)
+
 deb: build
 	@scripts/install dpkg-dev
 	@packaging/deb $(TARGET)/release $(TARGET)/debian
@@ -30,15 +35,15 @@ deb: build
 test: test-rust test-bindings
 
 test-rust: packages tools
-	PATH="$$PATH:$(abspath $(TOOLS))/usr/bin" cargo test --locked --workspace
+	$(WITH_TOOLS) cargo test --locked --workspace
 	$(LOOM) cargo test --locked --package nibble-layout --test loom
 
 # The Python and C clients. For example: make test-bindings ARGS="-k view"
-test-bindings: packages venv
-	@scripts/install valgrind
+test-bindings: packages venv etcd ioredis
+	@scripts/install valgrind redis-tools
 	PYO3_BUILD_EXTENSION_MODULE=1 cargo build --locked --workspace --lib --bins --examples
 	cd python && VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --quiet --locked
-	NIBBLE_BUILD=$(abspath $(TARGET))/debug $(VENV)/bin/pytest -q -c python/pyproject.toml python/tests $(ARGS)
+	$(WITH_TOOLS) NIBBLE_BUILD=$(abspath $(TARGET))/debug $(VENV)/bin/pytest -q -c python/pyproject.toml python/tests $(ARGS)
 
 # The Python tests with no GIL. For example: make test-free-threaded FREE_PYTHON=/opt/bin/python3.14t
 test-free-threaded: packages
@@ -50,7 +55,7 @@ test-free-threaded: packages
 	$(FREE_VENV)/bin/pip install --quiet --requirement python/requirements-dev.txt
 	PYO3_BUILD_EXTENSION_MODULE=1 cargo build --locked --workspace --bins
 	cd python && VIRTUAL_ENV=$(FREE_VENV) $(FREE_VENV)/bin/maturin develop --quiet --locked
-	NIBBLE_BUILD=$(abspath $(TARGET))/debug $(FREE_VENV)/bin/pytest -q -c python/pyproject.toml python/tests --ignore python/tests/test_c.py $(ARGS)
+	NIBBLE_BUILD=$(abspath $(TARGET))/debug $(FREE_VENV)/bin/pytest -q -c python/pyproject.toml python/tests --ignore python/tests/test_c.py --ignore python/tests/test_cluster.py $(ARGS)
 
 test-install: deb venv
 	@scripts/install redis-tools
@@ -68,6 +73,10 @@ test-omissions: packages
 # The cluster protocol's simulator. For example: make test-simulation SEEDS=1000000
 test-simulation:
 	NIBBLE_SEEDS=$(or $(SEEDS),100000) cargo test --locked --package nibble-dpr --lib -- --ignored many_seeds_pass
+
+# Real nodes and a real etcd, under each kind of fault. For example: make test-faults ROUNDS=30
+test-faults: packages tools
+	$(WITH_TOOLS) NIBBLE_FAULT_ROUNDS=$(or $(ROUNDS),10) cargo test --locked --workspace --test cluster -- faults::
 
 # For example: make soak SECONDS=1800
 soak: packages
@@ -126,6 +135,10 @@ bench-disk: peers
 bench-replicas: peers
 	cargo bench --locked --bench replication -- $(ARGS)
 
+# For example: make bench-cluster ARGS="--only ycsb"
+bench-cluster: peers etcd
+	$(WITH_TOOLS) cargo bench --locked --bench cluster -- $(ARGS)
+
 # The cluster protocol at 100 and 1,000 shards, simulated.
 bench-cut:
 	cargo test --locked --package nibble-dpr --lib -- --ignored --nocapture figures_at_scale
@@ -149,9 +162,20 @@ $(VENV)/.installed: python/requirements-dev.txt
 	$(VENV)/bin/pip install --quiet --requirement $<
 	touch $@
 
-tools:
+tools: etcd
 	@scripts/install tmux redis-tools libmemcached-tools libevent-dev libsasl2-2 xfsprogs iproute2 nftables
-	@scripts/unpack $(TOOLS) prometheus redis-server redis-tools memcached etcd-server
+	@scripts/unpack $(TOOLS) prometheus redis-server redis-tools memcached
+
+etcd:
+	@scripts/unpack $(TOOLS) etcd-server
+
+ioredis: $(TARGET)/ioredis/.installed
+
+$(TARGET)/ioredis/.installed: tests/ioredis/package-lock.json
+	@command -v npm >/dev/null || scripts/install npm
+	mkdir -p $(@D) && cp tests/ioredis/package*.json $(@D)
+	cd $(@D) && npm ci --silent --ignore-scripts --no-audit --no-fund
+	touch $@
 
 peers:
 	@scripts/install $(BUILD_PACKAGES) redis-server memcached

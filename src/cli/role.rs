@@ -13,8 +13,11 @@ pub(super) struct Role {
 }
 
 impl Role {
-    /// Returns `None` for a daemon of release 1.0, which has no change feed.
+    /// Returns `None` for a node of a cluster, and for a daemon of release 1.0, which has no change feed.
     pub fn of(stats: &Stats) -> Option<Self> {
+        if role_of_node(stats).is_some() {
+            return None;
+        }
         let is_set = |name| stats.get(name) == Some(1);
         let states = [
             ("replica_diverged", "diverged"),
@@ -62,4 +65,17 @@ mod tests {
         }
         assert!(Role::of(&Stats::default()).is_none());
     }
+}
+
+/// The role of a node of a cluster, and its state. Returns `None` for any other daemon.
+pub(super) fn role_of_node(stats: &Stats) -> Option<(&'static str, &'static str)> {
+    let is_set = |name| stats.get(name).is_some_and(|value| value > 0);
+    Some(match stats.get("cluster_formed")? {
+        0 => ("none", "not formed"),
+        _ if is_set("cluster_is_serving") => ("primary", "serving"),
+        _ if is_set("cluster_is_primary") => ("primary", "no lease"),
+        _ if is_set("cluster_is_in_sync") => ("replica", "in sync"),
+        _ if is_set("cluster_slots") => ("replica", "behind"),
+        _ => ("none", "no slots"),
+    })
 }

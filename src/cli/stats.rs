@@ -1,7 +1,7 @@
 //! Implements `nibble stats`, which prints the store's counters.
 
 use super::output::output;
-use super::role::Role;
+use super::role::{Role, role_of_node};
 use crate::{Result, Stats};
 use indicatif::HumanBytes;
 use serde_json::{Map, Value};
@@ -18,6 +18,7 @@ pub(super) fn show(stats: &Stats, json: bool) -> Result<()> {
                 object.insert("role".into(), role.name.into());
                 object.insert("position".into(), role.position.to_string().into());
             }
+            object.extend(role_of_node(stats).map(|(name, _)| ("role".into(), name.into())));
             return writeln!(out, "{:#}", Value::Object(object));
         }
         // `nibble top` draws the histograms.
@@ -27,6 +28,9 @@ pub(super) fn show(stats: &Stats, json: bool) -> Result<()> {
                 true => writeln!(out, "{name:<26} {value:>14}  {}", HumanBytes(value)),
                 false => writeln!(out, "{name:<26} {value:>14}"),
             })?;
+        if let Some((name, state)) = role_of_node(stats) {
+            writeln!(out, "{:<26} {name}, {state}", "role")?;
+        }
         let Some(role) = role else { return Ok(()) };
         writeln!(out, "{:<26} {:>14}", "role", role.describe())?;
         writeln!(out, "{:<26} {}", "position", role.position)

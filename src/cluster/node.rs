@@ -48,7 +48,7 @@ pub(super) struct Published {
     pub service: ArcSwapOption<Service>,
     pub summary: ArcSwap<Summary>,
     pub cut: AtomicU64,
-    /// When the cut last changed, in milliseconds since the node started.
+    /// When the cut last changed, or covered all of this node's writes, in milliseconds since its start.
     pub cut_at: AtomicU64,
     /// The world-line in which this incarnation was first ready.
     pub first_world_line: OnceLock<WorldLine>,
@@ -217,7 +217,7 @@ impl Cluster {
         self.published.cut.load(Relaxed)
     }
 
-    /// The time since the cut last moved, if this node has writes outside it.
+    /// How long the cut has stood still with writes of this node outside it, if there are any.
     pub fn unsaved_for(&self) -> Option<Duration> {
         let cut_at = Duration::from_millis(self.published.cut_at.load(Relaxed));
         (self.store.newest() > self.cut()).then(|| self.now().saturating_sub(cut_at))

@@ -122,3 +122,32 @@ impl NodeFile {
         replace().map_err(|cause| Error::os(format!("write {path:?}"), cause))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_start_is_a_new_incarnation_and_any_damage_is_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let (open, path) =
+            (|| NodeFile::open(folder.path(), (7, false), "shop"), folder.path().join(NAME));
+        let [first, second] = [open().unwrap(), open().unwrap()];
+        assert_eq!((first.id, first.incarnation.0 + 1), (second.id, second.incarnation.0));
+        let sound = std::fs::read(&path).unwrap();
+        for at in 0..sound.len() {
+            let mut flipped = sound.clone();
+            flipped[at] ^= 1;
+            for bytes in [&flipped[..], &sound[..at]] {
+                std::fs::write(&path, bytes).unwrap();
+                assert_eq!(open().err().map(|error| error.kind()), Some(ErrorKind::Damaged));
+                assert_eq!(std::fs::read(&path).unwrap(), bytes);
+            }
+        }
+        let mut newer = sound[..sound.len() - 4].to_vec();
+        newer[MAGIC.len()] += 1;
+        newer.extend(crc32fast::hash(&newer).to_le_bytes());
+        std::fs::write(&path, newer).unwrap();
+        assert!(open().err().unwrap().to_string().contains("has format 2"));
+    }
+}

@@ -154,16 +154,11 @@ impl Cluster {
     /// Adds the node's counters. It takes no lock that an operation holds, so an operation may call it.
     pub fn add_to(&self, stats: &mut Stats) {
         let (published, counters) = (&self.published, &self.counters);
-        let (summary, now) = (published.summary.load(), self.now().as_millis() as u64);
-        let is_serving = published
-            .service
-            .load()
-            .as_ref()
-            .is_some_and(|service| service.lease_until() > self.now());
+        let (summary, age) = (published.summary.load(), self.unsaved_for().unwrap_or_default());
         for (name, value) in [
             ("cluster_formed", u64::from(summary.shards > 0)),
             ("cluster_cut", self.cut()),
-            ("cluster_cut_age_millis", now.saturating_sub(published.cut_at.load(Relaxed))),
+            ("cluster_cut_age_millis", age.as_millis() as u64),
             ("cluster_world_line", published.world_line.load(Relaxed).into()),
             ("cluster_rollbacks", counters.rollbacks.load(Relaxed)),
             ("cluster_rolled_back_keys", counters.rolled_back_keys.load(Relaxed)),
@@ -178,12 +173,39 @@ impl Cluster {
             ("cluster_copies", counters.copies.load(Relaxed)),
             ("cluster_is_primary", summary.is_primary.into()),
             ("cluster_is_in_sync", summary.is_in_sync.into()),
-            ("cluster_is_serving", is_serving.into()),
+            ("cluster_is_serving", self.is_serving().into()),
             ("cluster_etcd_reachable", published.is_etcd_reachable.load(Relaxed).into()),
             ("forwarded_requests", counters.forwarded.load(Relaxed)),
         ] {
             stats.add(name, value);
         }
+    }
+
+    /// Why this node is of no use to its shard or its clients now. Other shards do not count.
+    pub fn fault(&self) -> Option<String> {
+        let summary = self.published.summary.load();
+        let is_late = self.unsaved_for().is_some_and(|age| age > self.config.max_uncommitted);
+        let why = match **summary {
+            Summary { shards: 0, .. } => {
+                "the cluster has not been formed, or etcd cannot be reached"
+            }
+            _ if self.is_stopping.load(Relaxed) => "this node is stopping",
+            Summary { is_primary: true, .. } if !self.is_serving() => {
+                "this primary lacks the lease of a replica"
+            }
+            Summary { is_member: true, is_in_sync: false, .. } => "this replica is not in sync",
+            _ if is_late => "the cluster has not committed within --max-uncommitted",
+            Summary { .. } => return None,
+        };
+        Some(why.into())
+    }
+
+    fn is_serving(&self) -> bool {
+        self.published
+            .service
+            .load()
+            .as_ref()
+            .is_some_and(|service| service.lease_until() > self.now())
     }
 
     /// The node's role, for a person.

@@ -38,7 +38,9 @@ impl Protocol {
         if matches!(service.refusal(), None | Some(Refusal::NotOwner)) {
             published.first_world_line.get_or_init(|| self.node.history().world_line);
         }
-        if published.cut.swap(view.cut.0, SeqCst) != view.cut.0 {
+        if published.cut.swap(view.cut.0, SeqCst) != view.cut.0
+            || cluster.store.newest() <= view.cut.0
+        {
             published.cut_at.store(cluster.now().as_millis() as u64, Relaxed);
         }
 

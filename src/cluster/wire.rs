@@ -155,3 +155,90 @@ impl ClusterMessage {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::peer::{Blocked, Dialect, ForwardHeader, Outcome, Purpose, Received, ShardOutcome};
+    use nibble_dpr::CommitNumber;
+    use nibble_layout::error::ErrorKind;
+    use nibble_layout::feed::FrameBuffer;
+    use std::time::Duration;
+
+    fn of_nodes() -> Vec<ClusterMessage> {
+        let hello = |used_for| ClusterMessage::Hello {
+            cluster: ClusterId(1),
+            from: NodeId(2),
+            to: NodeId(3),
+            used_for,
+        };
+        let label = ShardLabel {
+            number: 9,
+            previous: 7,
+            recovery_point: 5,
+            rollback_to: Some(5),
+            is_last: true,
+            is_partial: false,
+        };
+        vec![
+            hello(LinkUse::Protocol),
+            hello(LinkUse::Lane),
+            hello(LinkUse::Replica { term: Term(4), after: None }),
+            hello(LinkUse::HandOver(Term(4))),
+            hello(LinkUse::Changes { owner_changes: 5, after: Some(6), prefix: b"user:".into() }),
+            ClusterMessage::Accepted,
+            ClusterMessage::Protocol(Message::Close(CommitNumber(8))),
+            ClusterMessage::Begin(label),
+            ClusterMessage::SnapshotEnd { closed: 1, newest: 2 },
+            ClusterMessage::RecoveryPoint(3),
+            ClusterMessage::Command(Command::Add {
+                nodes: vec!["a:1".into()],
+                replica_of: Some("b:1".into()),
+            }),
+            ClusterMessage::Progress("line".into()),
+        ]
+    }
+
+    #[test]
+    fn the_messages_of_format_1_are_written_and_read_as_in_the_fixture() {
+        let forward = |purpose| {
+            PeerMessage::Forward(ForwardHeader {
+                len: 8,
+                stamp: 9,
+                purpose,
+                ..ForwardHeader::new(Dialect::Native)
+            })
+        };
+        let blocked = Blocked {
+            error: Error::new(ErrorKind::Unavailable, "why"),
+            patience: Duration::from_secs(5),
+        };
+        let outcome = ShardOutcome { done: 1, stamp: 2, commit: 3, blocked: Some(blocked) };
+        let mut of_lanes = Vec::from(
+            [Purpose::Keys, Purpose::Shard(1), Purpose::Import(2), Purpose::ImportEnd(2)]
+                .map(forward),
+        );
+        of_lanes.push(PeerMessage::ReplyEnd(Outcome::Shard(outcome)));
+        let (mut encoded, mut frames) = (Vec::new(), FrameBuffer::default());
+        of_nodes().iter().for_each(|message| message.encode(&mut encoded));
+        of_lanes.iter().for_each(|message| message.encode(&mut encoded));
+        let fixture = std::fs::read(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/tests/fixtures/cluster-link-1.bin"
+        ))
+        .unwrap();
+        assert_eq!(encoded, fixture);
+        frames.extend(&fixture);
+        for message in of_nodes() {
+            let body = frames.take().unwrap().unwrap().1;
+            assert_eq!(ClusterMessage::decode(body), Ok(message));
+            assert!((0..body.len()).all(|len| ClusterMessage::decode(&body[..len]).is_err()));
+        }
+        for message in of_lanes {
+            let (kind, body) = frames.take().unwrap().unwrap();
+            assert!(
+                matches!(Received::decode(kind, body), Ok(Received::Peer(read)) if read == message)
+            );
+        }
+    }
+}

@@ -4,10 +4,16 @@
 mod support;
 
 mod failover;
+mod faults;
 mod feed;
+mod history;
+mod memcached;
 mod moves;
 mod native;
+mod operators;
+mod redis;
 mod rollback;
+mod starting;
 
 use nibble_client::{Client, ErrorKind};
 use std::collections::BTreeMap;

@@ -1,8 +1,8 @@
 //! Tests data directories and pools that are removed, moved or replaced under a running daemon.
 
-use crate::metrics::get;
 use crate::support::daemon::{eventually, stat};
 use crate::support::directory::Directory;
+use crate::support::metrics::get;
 use crate::support::pools::{Pools, nibble};
 use crate::support::protocols::{ProtocolServer, encode};
 use crate::support::values::{key, value};

@@ -1,8 +1,8 @@
 //! Tests how a primary and its replicas show in the metrics, `nibble stats` and `nibble top`, and
 //! that `make replicas` starts and stops them.
 
-use crate::metrics::{get, passes_promtool, sample};
 use crate::support::daemon::{Daemon, NIBBLE, Process, eventually, stat};
+use crate::support::metrics::{get, passes_promtool, sample};
 use crate::support::pools::nibble;
 use nibble_client::{Client, Start};
 use nix::sys::signal::{Signal, killpg};

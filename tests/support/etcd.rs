@@ -1,9 +1,11 @@
 //! Runs a real etcd, on loopback or with each member on a host of its own.
 
-use super::daemon::Process;
+use super::daemon::{Process, eventually};
 use super::hosts::Host;
+use serde_json::Value;
 use std::fs::File;
-use std::net::Ipv4Addr;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
 use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering};
 
@@ -65,6 +67,21 @@ impl Etcd {
             Process::spawn(command)
         };
         Self { members: places.iter().zip(&urls).map(member).collect(), urls, _folder: folder }
+    }
+
+    /// Calls the JSON gateway of the first member, which must serve plain HTTP, until it succeeds.
+    pub fn call(&self, path: &str, body: &Value) {
+        let (address, body) = (self.urls[0].strip_prefix("http://").unwrap(), body.to_string());
+        let request =
+            format!("POST /v3/{path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        eventually(path, || {
+            let mut response = String::new();
+            let _ = TcpStream::connect(address).and_then(|mut socket| {
+                socket.write_all(request.as_bytes())?;
+                socket.read_to_string(&mut response)
+            });
+            response.starts_with("HTTP/1.0 200")
+        });
     }
 
     /// The flag that makes a node use this etcd.

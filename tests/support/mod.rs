@@ -5,7 +5,7 @@
 //! `raw` connects without the client library. `values`, `model` and `fragmentation` generate data
 //! and workloads. `certificates` makes the files for TLS, and connects with them. `hosts`
 //! makes a network whose links can be cut, and `relay` delays or damages TCP connections.
-//! `cluster` starts nodes on a real `etcd`.
+//! `cluster` starts nodes on a real `etcd`, and `metrics` reads what a daemon serves over HTTP.
 
 #![allow(dead_code, reason = "each program uses a part")]
 
@@ -17,6 +17,7 @@ pub mod directory;
 pub mod etcd;
 pub mod fragmentation;
 pub mod hosts;
+pub mod metrics;
 pub mod model;
 pub mod namespaces;
 pub mod pools;

@@ -55,7 +55,7 @@ enum Action {
     Remove {
         #[arg(value_parser = node)]
         node: String,
-        /// Give up the keys of a shard whose copies are all lost. Its nodes must have ended for good
+        /// Even if that gives up the last copy of a shard's keys. Its nodes must have ended for good
         #[arg(long)]
         force: bool,
     },

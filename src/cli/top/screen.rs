@@ -1,7 +1,7 @@
 //! Draws the screen of `nibble top`.
 
 use super::readings::Readings;
-use crate::cli::role::Role;
+use crate::cli::role::{Role, role_of_node};
 use indicatif::HumanBytes;
 use nibble_layout::counters::{TRIP_BUCKETS, trip_bound};
 use ratatui::buffer::Buffer;
@@ -13,6 +13,7 @@ use std::time::Duration;
 
 const SUMMARY: u16 = 5;
 const REPLICATION: u16 = 4;
+const CLUSTER: u16 = 5;
 const HISTOGRAM: u16 = 9;
 
 pub(super) struct Screen<'a> {
@@ -70,7 +71,8 @@ impl Screen<'_> {
     }
 
     fn replication_rows(&self) -> u16 {
-        Role::of(&self.readings.now).map_or(0, |_| REPLICATION)
+        let of_node = role_of_node(&self.readings.now).map(|_| CLUSTER);
+        of_node.or(Role::of(&self.readings.now).map(|_| REPLICATION)).unwrap_or(0)
     }
 
     /// The height at which nothing is left out.
@@ -165,6 +167,34 @@ impl Screen<'_> {
             .block(section("Replication"))
     }
 
+    fn cluster(&self, (role, state): (&str, &str)) -> Table<'_> {
+        let figure = |name| self.readings.figure(name);
+        let count = |name| figure(name).to_string();
+        let etcd = if figure("cluster_etcd_reachable") == 1 { "up" } else { "DOWN" };
+        let shards =
+            format!("{}, {} down", figure("cluster_shards"), figure("cluster_shards_down"));
+        let rows = [
+            [
+                ("Role", format!("{role}, {state}")),
+                ("Slots", count("cluster_slots")),
+                ("Peers", count("cluster_peers")),
+            ],
+            [("Shards", shards), ("Moves", count("cluster_moves")), ("etcd", etcd.into())],
+            [
+                ("Cut", count("cluster_cut")),
+                ("Cut age", brief_time(figure("cluster_cut_age_millis"))),
+                ("Forwards/s", brief(self.readings.rate("forwarded_requests"))),
+            ],
+            [
+                ("Undo", HumanBytes(figure("cluster_undo_bytes")).to_string()),
+                ("World-line", count("cluster_world_line")),
+                ("Rollbacks", count("cluster_rollbacks")),
+            ],
+        ];
+        Table::new(rows.map(labelled), [6, 24, 10, 12, 10, 10].map(Constraint::Length))
+            .block(section("Cluster"))
+    }
+
     fn nodes(&self) -> Table<'_> {
         let right = |text: String| Line::from(text).right_aligned();
         let row = |node: usize| {
@@ -251,6 +281,8 @@ impl Widget for &Screen<'_> {
         self.summary().render(summary, buffer);
         if let Some(role) = Role::of(&self.readings.now) {
             self.replication(&role).render(replication, buffer);
+        } else if let Some(role) = role_of_node(&self.readings.now) {
+            self.cluster(role).render(replication, buffer);
         }
         self.nodes().render(nodes, buffer);
         self.histogram(area.width).render(histogram, buffer);

@@ -125,10 +125,52 @@ const OF_STORE: &[(&str, &str, &str)] = &[
         "replica_forwards_total",
         "Times that it has forwarded a client's requests to its primary.",
     ),
+    ("cluster_formed", "cluster_formed", "Whether the node knows its cluster's shards."),
+    ("cluster_cut", "cluster_cut", "The last commit that is durable on every shard."),
+    ("cluster_world_line", "cluster_world_line", "The failures that the cluster has had."),
+    (
+        "cluster_rollbacks",
+        "cluster_rollbacks_total",
+        "Failures at which this node's clients may have lost writes.",
+    ),
+    (
+        "cluster_rolled_back_keys",
+        "cluster_rolled_back_keys_total",
+        "Keys that this primary has rolled back.",
+    ),
+    ("cluster_undo_bytes", "cluster_undo_bytes", "What a rollback would have to restore."),
+    ("cluster_shards", "cluster_shards", "Shards."),
+    ("cluster_shards_down", "cluster_shards_down", "Shards that have no primary."),
+    ("cluster_peers", "cluster_peers", "The other nodes that are running."),
+    ("cluster_slots", "cluster_slots", "The slots of this node's shard."),
+    ("cluster_moves", "cluster_moves", "Moves of slots that are under way."),
+    (
+        "cluster_moved_keys",
+        "cluster_moved_keys_total",
+        "Keys that this node has sent to other shards.",
+    ),
+    ("cluster_copies", "cluster_copies_total", "Full copies of its shard that it has taken."),
+    ("cluster_is_primary", "cluster_is_primary", "Whether it is the primary of a shard."),
+    ("cluster_is_in_sync", "cluster_is_in_sync", "Whether its copy has all that the cut covers."),
+    ("cluster_is_serving", "cluster_is_serving", "Whether it is a primary that holds its leases."),
+    ("cluster_etcd_reachable", "cluster_etcd_reachable", "Whether etcd answers it."),
+    ("forwarded_requests", "forwarded_requests_total", "Requests that it has sent to other nodes."),
 ];
 
 /// The counters whose metrics have another unit: as in `OF_STORE`, and then the divisor.
 const SCALED: &[(&str, &str, &str, f64)] = &[
+    (
+        "cluster_cut_age_millis",
+        "cluster_cut_age_seconds",
+        "How long the cut has stood still while this node has had writes outside it.",
+        1e3,
+    ),
+    (
+        "cluster_rollback_micros",
+        "cluster_last_rollback_seconds",
+        "How long the last rollback of keys took.",
+        1e6,
+    ),
     (
         "commit_micros",
         "commit_seconds_total",

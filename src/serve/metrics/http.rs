@@ -167,11 +167,13 @@ fn health(daemon: &Daemon) -> (&'static str, String) {
         }
     }
     let stuck = silent.map(|worker| format!("{worker} makes no progress"));
-    let fault =
-        || daemon.engine().durability_fault().or_else(|| daemon.engine().feed().read_refusal());
+    let refusal = || daemon.engine().feed().read_refusal().filter(|_| daemon.cluster.is_none());
+    let fault = || daemon.engine().durability_fault().or_else(refusal);
     // A replica that has stopped following for good serves keys that only grow older.
     let phase = daemon.replication.upstream().map(|upstream| upstream.status().phase);
     let halt = || phase.filter(|phase| !matches!(phase, Phase::Connecting(_)))?.error().cloned();
-    let fault = stuck.or_else(|| fault().or_else(halt).map(|fault| fault.to_string()));
+    let of_node = || daemon.cluster.as_ref()?.fault();
+    let fault =
+        stuck.or_else(|| fault().or_else(halt).map(|fault| fault.to_string())).or_else(of_node);
     fault.map_or(("200 OK", "ok\n".into()), |fault| ("503 Service Unavailable", fault + "\n"))
 }

@@ -161,7 +161,7 @@ impl Router {
                     .ok()
                     .filter(|slot| slot.zip(self.slot).is_none_or(|(new, old)| new == old));
                 let Some(slot) = slot else {
-                    client.watches.note_failure_if(!is_queued);
+                    client.watches.note_failure_if(control.is_some());
                     return reject(CROSSSLOT);
                 };
                 self.slot = self.slot.or(slot);
