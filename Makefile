@@ -36,6 +36,7 @@ test: test-rust test-bindings
 
 test-rust: packages tools
 	$(WITH_TOOLS) cargo test --locked --workspace
+	$(WITH_TOOLS) cargo test --locked --workspace --test cluster -- --test-threads=5
 	$(LOOM) cargo test --locked --package nibble-layout --test loom
 
 # The Python and C clients. For example: make test-bindings ARGS="-k view"
@@ -91,7 +92,7 @@ fuzz: packages
 lint: packages venv
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	cargo clippy --locked --workspace --all-targets --test guest --bench versus_rocksdb -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test guest --test cluster --bench versus_rocksdb -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	$(LOOM) cargo clippy --locked --package nibble-layout --all-targets -- -D warnings

@@ -1,10 +1,9 @@
 //! Carries out the commands of `nibble cluster`. Each step is one transaction in etcd, so a command that is
 //! interrupted leaves a working cluster, and can be given again.
 
-use super::errors::{UNPOISONED, convert, stopping, unavailable};
+use super::errors::{UNPOISONED, convert, name_of, stopping, unavailable};
 use super::node::Cluster;
 use super::rebalance::next_move;
-use super::routes::name_of;
 use super::settings::Announcement;
 use super::wire::{ClusterMessage, Command, LinkUse};
 use crate::peer::{Link, PeerAddress, PeerMessage};
@@ -263,14 +262,18 @@ impl Admin<'_> {
                 self.fail_over(name)?;
             }
             self.change(|view| {
-let Some(shard) = view.membership.shard_of(node) else { return Ok(None) };
-let in_sync = &view.membership.shards[&shard].in_sync;
-let has_other = in_sync.iter().any(|other| *other != node && view.alive.contains_key(other));
-if in_sync.contains(&node) && !has_other && !force {
-return Err(unavailable(format!("{name} may have the only copy of shard {}; start another of its nodes, or use --force", shard.0)));
-}
-view.remove_node(node).map(Some).map_err(invalid)
-})?;
+                let Some(shard) = view.membership.shard_of(node) else { return Ok(None) };
+                let in_sync = &view.membership.shards[&shard].in_sync;
+                let has_other =
+                    in_sync.iter().any(|other| *other != node && view.alive.contains_key(other));
+                if in_sync.contains(&node) && !has_other && !force {
+                    let advice = "start another of its nodes, or use --force";
+                    return Err(unavailable(format!(
+                        "{name} may have the only copy of its shard; {advice}"
+                    )));
+                }
+                view.remove_node(node).map(Some).map_err(invalid)
+            })?;
             return self.tell(format!(
                 "removed {name} from shard {}; its directory is left as it is",
                 shard.0

@@ -11,7 +11,7 @@ use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind};
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 #[derive(Default)]
 pub(crate) struct ClientSession {
@@ -20,8 +20,8 @@ pub(crate) struct ClientSession {
     pub world_line: Option<u32>,
     /// Since when the current operation has been unable to run.
     waiting_since: Option<Instant>,
-    /// The patience of its latest cause, and since when it has had causes with that patience.
-    cause: Option<(Duration, Instant)>,
+    /// When it first and last met a cause with a short patience.
+    short_wait: Option<(Instant, Instant)>,
     /// The commit that a `sync` waits for, and since when.
     syncing: Option<(CommitNumber, Instant)>,
 }
@@ -144,9 +144,15 @@ impl ClientSession {
     pub(super) fn has_waited_for(&mut self, blocked: &Blocked) -> bool {
         let now = Instant::now();
         let since = *self.waiting_since.get_or_insert(now);
-        self.cause.take_if(|(patience, began)| *patience != blocked.patience || *began < since);
-        let (_, began) = *self.cause.get_or_insert((blocked.patience, now));
-        now - began >= blocked.patience || now - since >= PATIENCE
+        if blocked.patience >= PATIENCE || now - since >= PATIENCE {
+            return now - since >= PATIENCE;
+        }
+        // Time that was spent on a cause with a long patience does not count.
+        let is_current =
+            |(first, last): &(Instant, Instant)| *first >= since && now - *last < blocked.patience;
+        let first = self.short_wait.filter(is_current).map_or(now, |(first, _)| first);
+        self.short_wait = Some((first, now));
+        now - first >= blocked.patience
     }
 
     /// Says where an operation on `slot` must run, or lets it wait.

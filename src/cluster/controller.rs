@@ -1,10 +1,10 @@
 //! Runs the protocol: gives the node its views, its messages and the time, and carries out its actions.
 
-use super::errors::UNPOISONED;
+use super::errors::{UNPOISONED, name_of};
 use super::etcd;
 use super::node::{Cluster, Event};
 use super::peers::Peer;
-use super::routes::{Routes, Summary, name_of, upstream_of};
+use super::routes::{Routes, Summary, upstream_of};
 use super::settings::Announcement;
 
 use super::protocol::Protocol;

@@ -1,5 +1,6 @@
-//! Makes the errors that several parts of a node give.
+//! Makes the errors that several parts of a node give, and names nodes in them.
 
+use nibble_dpr::NodeId;
 use nibble_etcd::Error as EtcdError;
 use nibble_layout::error::{Error, ErrorKind};
 
@@ -22,4 +23,9 @@ pub(super) fn convert(error: EtcdError) -> Error {
         _ => ErrorKind::InvalidInput,
     };
     Error::new(kind, error.to_string())
+}
+
+/// A node's id, as operators see it.
+pub(super) fn name_of(node: NodeId) -> String {
+    format!("{:08x}", node.0)
 }

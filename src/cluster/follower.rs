@@ -73,7 +73,8 @@ pub(super) fn run(cluster: &Cluster) {
         let after = (!progress.is_partial && needs_copy != Some(term)).then_some(progress.closed);
         let mut has_begun = false;
         let Err(error) = follow(cluster, (&primary, term), after, &mut has_begun);
-        if error.kind() == ErrorKind::PositionLost {
+        // A copy needs no undo records, and so can hold a value that is too large for them.
+        if matches!(error.kind(), ErrorKind::PositionLost | ErrorKind::TooLarge) {
             needs_copy = Some(term);
         } else if has_begun {
             needs_copy = None;

@@ -1,8 +1,7 @@
 //! Serves the links that a node accepts: those of other nodes, and those of local clients.
 
-use super::errors::{UNPOISONED, unavailable};
+use super::errors::{UNPOISONED, name_of, unavailable};
 use super::node::{Cluster, Event};
-use super::routes::name_of;
 use super::wire::{ClusterMessage, LinkUse};
 use crate::peer::{HANDSHAKE_TIMEOUT, Link, PeerMessage, Received};
 use crate::replication::{ClusterLinks, LocalAccess};

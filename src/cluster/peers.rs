@@ -1,7 +1,6 @@
 //! Defines [`Peer`], the way to one incarnation of a node. Its threads start when they are first needed.
 
-use super::errors::{UNPOISONED, stopping, unavailable};
-use super::routes::name_of;
+use super::errors::{UNPOISONED, name_of, stopping, unavailable};
 use super::settings::Addresses;
 use crate::peer::{ForwardHeader, LinkHandle, Outcome};
 use crate::replication::{LANES, Queue, RemoteSession, Ticket};

@@ -107,8 +107,3 @@ pub(super) fn ranges_of(membership: &Membership, shard: ShardId) -> Vec<Range<u1
     }
     ranges
 }
-
-/// A node's id, as operators see it.
-pub(super) fn name_of(node: NodeId) -> String {
-    format!("{:08x}", node.0)
-}

@@ -1,9 +1,9 @@
 //! Describes the cluster and this node: for operators, for Redis clients, and as counters.
 
 use super::admission::Admission;
-use super::errors::UNPOISONED;
+use super::errors::{UNPOISONED, name_of};
 use super::node::Cluster;
-use super::routes::{Summary, name_of, ranges_of};
+use super::routes::{Summary, ranges_of};
 use super::settings::{Addresses, Announcement};
 use nibble_dpr::{Membership, NodeId, ShardState};
 use nibble_etcd::State;

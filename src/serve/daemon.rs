@@ -3,11 +3,11 @@
 use super::mailbox::Mailbox;
 use super::net::AdmittedSocket;
 use super::ring::{CounterPages, StatusPage, WorkerPool};
-use super::service::Sockets;
+
 use super::settings::Settings;
 use super::shared::Shared;
 use super::threads::ThreadPlan;
-use crate::cluster::{Cluster, ClusterSettings};
+use crate::cluster::{Addresses, Cluster};
 use crate::peer::Credentials;
 use crate::replication::Replication;
 use crate::store::Engine;
@@ -37,26 +37,19 @@ fn mailboxes<T>(places: &[SocketId]) -> Result<Vec<Arc<Mailbox<T>>>> {
 }
 
 impl Daemon {
-    /// Creates the shared pages and the mailboxes. It starts no thread.
+    /// Creates the shared pages and the mailboxes. It starts no thread. A node of a cluster has `addresses`.
     pub fn new(
         engine: &Arc<Engine>,
         settings: &Settings,
         plan: &ThreadPlan,
-        sockets: &Sockets,
+        addresses: Option<Addresses>,
     ) -> Result<Self> {
         let tuning = &settings.store.tuning;
         let stall_timeout = tuning.stall_millis.map_or(STALL_TIMEOUT, Duration::from_millis);
         let credentials =
             Credentials { password: settings.password.clone(), tls: settings.tls.clone() };
-        let node = |node: &ClusterSettings| {
-            Cluster::new(
-                engine,
-                node,
-                sockets.node_addresses(node.advertise.as_deref())?,
-                credentials.clone(),
-            )
-        };
-        let cluster = settings.cluster.as_ref().map(node).transpose()?;
+        let node = |(node, addresses)| Cluster::new(engine, node, addresses, credentials.clone());
+        let cluster = settings.cluster.as_ref().zip(addresses).map(node).transpose()?;
         let layout = if settings.follow.is_some() || cluster.is_some() {
             GATED_LAYOUT_VERSION
         } else {

@@ -155,7 +155,9 @@ fn serve(
     sockets: &Sockets,
     signals: &SignalFd,
 ) -> Result<()> {
-    let daemon = Arc::new(Daemon::new(engine, settings, plan, sockets)?);
+    let of_node =
+        settings.cluster.as_ref().map(|node| sockets.node_addresses(node.advertise.as_deref()));
+    let daemon = Arc::new(Daemon::new(engine, settings, plan, of_node.transpose()?)?);
     let admission = Admission::new(daemon.clone(), settings)?;
     let addresses: Vec<_> = sockets
         .protocols

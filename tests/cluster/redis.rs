@@ -111,7 +111,8 @@ fn commands_on_all_keys_cover_the_cluster_and_long_replies_arrive_whole() {
 
 #[test]
 fn a_transaction_runs_on_the_shard_of_its_slot_and_sees_changes_to_watched_keys() {
-    let mut cluster = Cluster::start(2, 0, &[]); let (mut resp, other) = (cluster.nodes[0].resp(), cluster.nodes[1].client());
+    let mut cluster = Cluster::start(2, 0, &[]);
+    let (mut resp, other) = (cluster.nodes[0].resp(), cluster.nodes[1].client());
     for key in [0, 1].map(|owner| cluster.nodes[owner].key("k", 0)) {
         let commands = [format!("INCR {key}"), format!("SET {{{key}}}b x")];
         assert_eq!(resp.run(&format!("WATCH {key}")), "+OK");

@@ -100,8 +100,8 @@ fn a_directory_is_refused_outside_its_cluster_and_keeps_its_keys() {
     };
     let lone = Directory::new();
     let mut daemon = lone.serve(&[]);
-daemon.client().put("k", "v").unwrap();
-assert!(daemon.stop(nix::sys::signal::Signal::SIGTERM).success());
+    daemon.client().put("k", "v").unwrap();
+    assert!(daemon.stop(nix::sys::signal::Signal::SIGTERM).success());
     for (flags, cause) in [
         (with(other.etcd.flag()), "another cluster of that name"),
         (with(empty.flag()), "a cluster that this etcd does not have"),

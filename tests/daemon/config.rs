@@ -115,23 +115,31 @@ fn the_example_has_every_setting_and_each_of_its_values_is_valid() {
     std::fs::write(&password, "sesame").unwrap();
     let authority = crate::support::certificates::Authority::new("example");
     let identity = authority.issue("server");
-    let example = include_str!("../../systemd/nibble.toml")
-        .replace("/etc/nibble/cert.pem", identity.cert.to_str().unwrap())
-        .replace("/etc/nibble/key.pem", identity.key.to_str().unwrap())
-        .replace("/etc/nibble/ca.pem", authority.ca.to_str().unwrap())
-        .replace("/etc/nibble/password", password.path().to_str().unwrap());
+    let with_files = |text: &str| {
+        text.replace("/etc/nibble/cert.pem", identity.cert.to_str().unwrap())
+            .replace("/etc/nibble/key.pem", identity.key.to_str().unwrap())
+            .replace("/etc/nibble/ca.pem", authority.ca.to_str().unwrap())
+            .replace("/etc/nibble/password", password.path().to_str().unwrap())
+            .replace("/etc/nibble/etcd-ca.pem", authority.ca.to_str().unwrap())
+            .replace("/etc/nibble/etcd-password", password.path().to_str().unwrap())
+    };
+    let example = with_files(include_str!("../../systemd/nibble.toml"));
+    let of_node = with_files(include_str!("../../systemd/examples/cluster-node.toml"));
+    assert!(topology(of_node.as_bytes(), &[], &[]).0);
     let settings: Vec<_> = example
         .lines()
         .filter_map(|line| line.strip_prefix('#'))
         .filter(|line| line.starts_with(char::is_alphabetic))
         .collect();
     assert!(topology(example.as_bytes(), &[], &[]).0);
-    // Pools and a data directory exclude each other.
-    for left_out in
-        [&["pmem"][..], &["data-dir", "disk", "durability", "commit-interval", "keep-commits"]]
-    {
+    // Pools, a data directory that is alone, and a node of a cluster exclude each other.
+    for left_out in [
+        "pmem cluster etcd advertise max-uncommitted",
+        "data-dir disk durability commit-interval keep-commits cluster etcd advertise max-uncommitted",
+        "pmem evict follow max-lag keep-commits",
+    ] {
         let rest =
-            settings.iter().filter(|line| !left_out.iter().any(|name| line.starts_with(name)));
+            settings.iter().filter(|line| !left_out.split(' ').any(|name| line.starts_with(name)));
         assert!(topology(Vec::from_iter(rest.copied()).join("\n").as_bytes(), &[], &[]).0);
     }
     let help =

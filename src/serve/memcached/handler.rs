@@ -329,6 +329,8 @@ impl MemcachedHandler {
                     return (done, Next::Close(None));
                 }
                 Err(Halt::Failed(error)) => {
+                    // An earlier try may have left an extent writer, which the next request must not take for its own.
+                    context.session.finish();
                     context.out.rewind();
                     write_line(context, &describe(&error));
                     true
@@ -337,7 +339,11 @@ impl MemcachedHandler {
                     context.out.rewind();
                     let needs_no_read = |later: &&Request<'_>| {
                         later.key.is_empty()
-                            || matches!(later.action, Action::Store { storage: Storage::Set, .. })
+                            || context.cluster.is_none()
+                                && matches!(
+                                    later.action,
+                                    Action::Store { storage: Storage::Set, .. }
+                                )
                     };
                     context.session.fetch_ahead(
                         requests[nth + 1..]

@@ -75,11 +75,11 @@ impl RespHandler {
                 context,
             ) {
                 if context.session.awaits_disk() && self.dispatcher.queue.is_none() {
-                    context.session.fetch_ahead(
-                        requests()
-                            .skip(nth + 1)
-                            .filter_map(|(arguments, _)| lookup::key_read_by(COMMANDS, arguments)),
-                    );
+                    context.session.fetch_ahead(requests().skip(nth + 1).filter_map(
+                        |(arguments, _)| {
+                            lookup::key_read_by(COMMANDS, arguments, context.cluster.is_some())
+                        },
+                    ));
                 }
                 return Some((if self.dispatcher.has_quit { end } else { done }, next));
             }

@@ -43,11 +43,15 @@ pub(super) fn find(
     })
 }
 
-/// The key to prefetch for a command that needs the current value of its first key.
-pub(super) fn key_read_by<'a>(commands: &[Command], arguments: &[&'a [u8]]) -> Option<&'a [u8]> {
+/// The key to prefetch for a command that needs the current value of its first key. In a shard, so does SET.
+pub(super) fn key_read_by<'a>(
+    commands: &[Command],
+    arguments: &[&'a [u8]],
+    is_shard: bool,
+) -> Option<&'a [u8]> {
     let command = commands.iter().find(|command| is(arguments[0], command.name))?;
     let reads = matches!(command.run, CommandFn::Key(_) | CommandFn::Each(_))
-        && !matches!(command.name, "set" | "setex" | "psetex");
+        && (is_shard || !matches!(command.name, "set" | "setex" | "psetex"));
     arguments.get(1).copied().filter(|_| reads)
 }
 

@@ -53,5 +53,5 @@ pub(crate) use sealed::SealedCommit;
 pub(crate) use sequencer::Ending;
 pub(crate) use shard_log::{ShardLog, UndoCommit};
 pub(crate) use throttle::{WriteSize, buffer_capacity};
-pub(crate) use undo::{BeforeImage, IN_RUNS, UndoRecords};
+pub(crate) use undo::{BeforeImage, IN_RUNS, UndoRecords, with_before_image};
 pub(crate) use watermarks::Watermarks;

@@ -8,6 +8,7 @@ use crate::store::log::Pin;
 use nibble_layout::entry::Entry;
 use nibble_layout::index::Order;
 use nibble_layout::record::Meta;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 /// Stands for the state that the runs have. A shard never evicts, and its runs take no write that can
@@ -32,6 +33,15 @@ pub(crate) struct UndoRecords {
     pinned: BTreeMap<Box<[u8]>, (Order, Meta, Pin)>,
     /// The memory that the records keep in use, or that restoring them would take.
     pub size: u64,
+}
+
+thread_local! {
+    static IMAGE: RefCell<BeforeImage> = RefCell::default();
+}
+
+/// Lends this thread's image.
+pub(crate) fn with_before_image<T>(act: impl FnOnce(&mut BeforeImage) -> T) -> T {
+    IMAGE.with_borrow_mut(act)
 }
 
 impl BeforeImage {

@@ -228,8 +228,11 @@ impl Executor {
         let resolved = self.resolve(reason, (request.key, request.value), head, context);
         context.is_batch = false;
         if is_cold {
-            let reads =
-                later.iter().filter(|other| !other.code.overwrites() && other.code.has_key());
+            // A shard looks up the keys that it overwrites too.
+            let is_read = |other: &&Request<'_>| {
+                other.code.has_key() && (!other.code.overwrites() || self.keyspace.keeps_undo())
+            };
+            let reads = later.iter().filter(is_read);
             self.fetch_ahead(
                 reads.map(|other| other.key).filter(|&key| key != request.key),
                 context,

@@ -163,7 +163,10 @@ impl Flusher {
         let began = Instant::now();
         while self.tier.commits.lock_shard().log().open.recovery_point < number {
             self.tier.check_open()?;
-            if began.elapsed() > CUT_TIMEOUT || !self.tier.awaits_cut.load(Relaxed) {
+            // The numbers start again with a full copy.
+            let is_interrupted = !self.tier.awaits_cut.load(Relaxed)
+                || self.tier.commits.lock_shard().newest() < number;
+            if began.elapsed() > CUT_TIMEOUT || is_interrupted {
                 let message = "no key can leave this node's memory, since the cluster has not committed its writes";
                 return Err(Error::new(ErrorKind::Unavailable, message));
             }

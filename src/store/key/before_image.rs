@@ -4,24 +4,15 @@
 
 use super::keyspace::Keyspace;
 use super::locked::LockedKey;
-use crate::store::commit::{BeforeImage, IN_RUNS};
+use crate::store::commit::{BeforeImage, IN_RUNS, with_before_image};
 use crate::store::op::Retry;
 use nibble_layout::entry::Entry;
 use nibble_layout::error::{Error, ErrorKind};
-use std::cell::RefCell;
+
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Undo records may take one part in this many of the memory, and so may one value.
 const UNDO_SHARE: u64 = 8;
-
-thread_local! {
-    static IMAGE: RefCell<BeforeImage> = RefCell::default();
-}
-
-/// Lends this thread's image.
-pub(crate) fn with_before_image<T>(act: impl FnOnce(&mut BeforeImage) -> T) -> T {
-    IMAGE.with_borrow_mut(act)
-}
 
 impl Keyspace {
     /// Whether each change needs an undo record.

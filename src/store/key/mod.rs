@@ -54,7 +54,6 @@ mod value_writer;
 mod write_guard;
 
 pub(crate) use apply::{Change, Reservation};
-pub(crate) use before_image::with_before_image;
 pub(crate) use counters::Count;
 pub(crate) use edits::{Edits, Piece};
 pub(crate) use fast_put::FastPut;

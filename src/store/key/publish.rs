@@ -12,11 +12,11 @@
 //! Moving a record, dropping a clean record from memory and loading it again do not change the key,
 //! and are not published. Nor is what recovery loads.
 
-use super::before_image::with_before_image;
 use super::counters::Count;
 use super::keyspace::{Keyspace, ThreadState};
 use super::tokens::TokenKinds;
 use crate::disk::Entry;
+use crate::store::commit::with_before_image;
 use crate::store::commit::{CommitGuard, Commits};
 use crate::store::log::Pin;
 use nibble_layout::hash::Hash;

@@ -5,10 +5,10 @@
 
 use crate::disk::{CommitHeader, Entries, Entry, LogReader, Merge, Output, SortKey};
 use crate::store::cold::{ColdKeys, LoadPurpose, Loader, unless_full};
-use crate::store::commit::UndoRecords;
+use crate::store::commit::{UndoRecords, with_before_image};
 use crate::store::compaction::EVICTION_PAUSE;
 use crate::store::flush::Flusher;
-use crate::store::key::{LockedKey, with_before_image};
+use crate::store::key::LockedKey;
 use crate::store::memory::{Halt, block_on};
 use crate::store::tier::{BackgroundJob, Flush, Generation};
 use nibble_layout::error::{Error, ErrorKind, Result};
