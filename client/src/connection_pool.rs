@@ -103,6 +103,7 @@ impl ConnectionPool {
             closed => self.idle_or_new(closed)?,
         };
         connection.timeout = self.timeout;
+        connection.is_forwarded = false;
         connection.announce_world_line(&self.world_line);
         match exchange(&mut connection) {
             Ok(result) => {

@@ -64,6 +64,9 @@ pub(crate) struct RingConnection {
     process: u32,
     spin: Spin,
     pub timeout: Option<Duration>,
+    /// Whether the current batch goes on to other nodes. Each chunk then costs a round trip, so chunks are
+    /// filled, and spinning for the replies would not pay.
+    pub is_forwarded: bool,
 }
 
 impl RingConnection {
@@ -89,6 +92,7 @@ impl RingConnection {
             process: std::process::id(),
             spin: Spin::default(),
             timeout: None,
+            is_forwarded: false,
         }))
     }
 
@@ -137,8 +141,8 @@ impl RingConnection {
             (MAX_FRONT + request.body_len(), self.channel.requests().max_chunk());
         // The daemon must not idle while a whole chunk is gathered. So a chunk is sent once it has
         // as many requests as the daemon has yet to answer.
-        let is_due =
-            self.queued - self.sent >= self.sent.saturating_sub(self.answered).max(FIRST_CHUNK);
+        let is_due = !self.is_forwarded
+            && self.queued - self.sent >= self.sent.saturating_sub(self.answered).max(FIRST_CHUNK);
         if (is_due || self.outgoing.len() + len > max_chunk) && !self.outgoing.is_empty() {
             self.flush(on_reply)?;
             while self.receive(on_reply)? {}
@@ -302,7 +306,10 @@ impl RingConnection {
         }
         // A worker that needs this core cannot answer while we spin on it.
         let spin = SPIN + SPIN_PER_REQUEST * (self.queued - self.answered).min(1000) as u32;
-        while self.worker().cpu.load(Relaxed) != cpu && self.spin.goes_on(start.elapsed(), spin) {
+        while !self.is_forwarded
+            && self.worker().cpu.load(Relaxed) != cpu
+            && self.spin.goes_on(start.elapsed(), spin)
+        {
             if ready(self)? {
                 self.spin.found_work();
                 return Ok(());

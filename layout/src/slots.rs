@@ -10,8 +10,30 @@ const WORDS: usize = SLOTS as usize / 64;
 static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 
 /// The slot of `key`. If the key has a hash tag, as in `{user:1}:name`, only the tag counts.
+///
+/// Every key of a batch comes through here, so most take eight bytes at a time, and look for a brace meanwhile.
 #[inline]
 pub fn slot_of(key: &[u8]) -> u16 {
+    const ONES: u64 = u64::MAX / 255;
+    let Some(first) = key.first_chunk() else { return slot_by_bytes(key) };
+    let (tables, (odd, words)) = (CRC.table(), key.as_rchunks());
+    let (mut crc, mut braces) = (0u16, 0);
+    let mut add = |word: u64| {
+        let others = word ^ (ONES * u64::from(b'{'));
+        braces |= others.wrapping_sub(ONES) & !others;
+        let bytes = (word ^ u64::from(crc.swap_bytes())).to_le_bytes();
+        crc = (0..8).rev().fold(0, |sum, nth| sum ^ tables[7 - nth][usize::from(bytes[nth])]);
+    };
+    if !odd.is_empty() {
+        // Leading zeroes do not change this checksum.
+        add(u64::from_le_bytes(*first) << (64 - 8 * odd.len()));
+    }
+    words.iter().for_each(|word| add(u64::from_le_bytes(*word)));
+    if braces & (ONES << 7) == 0 { crc % SLOTS } else { slot_by_bytes(key) }
+}
+
+#[inline(never)]
+fn slot_by_bytes(key: &[u8]) -> u16 {
     let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
         let rest = &key[open + 1..];
         Some(&rest[..rest.iter().position(|&byte| byte == b'}')?])
@@ -57,6 +79,17 @@ mod tests {
         assert_eq!(slot_of(b"a{{foo}}"), slot_of(b"{foo"));
         for whole in [&b"a{}{foo}"[..], b"{foo", b"}foo{"] {
             assert_eq!(slot_of(whole), CRC.checksum(whole) % SLOTS);
+        }
+    }
+
+    #[test]
+    fn words_and_bytes_give_the_same_slot() {
+        for (len, at, byte) in (1..50)
+            .flat_map(|len| (0..len).flat_map(move |at| (0..=255).map(move |byte| (len, at, byte))))
+        {
+            let mut key = Vec::from_iter((0..len).map(|nth| b"user:17}x"[nth % 9]));
+            key[at] = byte;
+            assert_eq!(slot_of(&key), slot_by_bytes(&key), "{}", key.escape_ascii());
         }
     }
 }

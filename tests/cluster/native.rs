@@ -46,6 +46,14 @@ fn batches_scans_counts_and_clears_cover_all_shards() {
     assert!(cluster.nodes.iter().all(|node| (6000..7500).contains(&node.stat("keys"))));
     assert_eq!(reader.scan("key:1999").count(), 11);
 
+    // A batch can start with keys of the reader's own shard, and go on with others.
+    let mixed = Vec::from_iter(
+        [1, 0, 1].into_iter().flat_map(|nth| cluster.nodes[nth].keys("key:").take(300)),
+    );
+    let mut found = Vec::new();
+    reader.get_many(&mixed, |nth, value| found.push((nth, value.unwrap().to_vec()))).unwrap();
+    assert!(found.into_iter().eq(mixed.iter().map(|key| all[key.as_bytes()].clone()).enumerate()));
+
     // Requests for one key keep their order, among those for all shards.
     let mut pipeline = Pipeline::new();
     (0..3000)

@@ -10,9 +10,10 @@ use std::ops::Range;
 
 /// How many keys are read together. Their values from other shards are in memory at the same time.
 const WINDOW: usize = 1024;
+/// How many keys at the start of a batch decide whether it is treated as one for other shards too.
+pub(super) const SAMPLED_KEYS: usize = 8;
 
 /// The values of the keys of other shards, up to the first key that has failed.
-#[derive(Default)]
 struct Fetched {
     bytes: Vec<u8>,
     values: Vec<Option<Range<usize>>>,
@@ -34,21 +35,30 @@ impl Fetched {
 }
 
 impl Client {
+    /// Whether the daemon is a node of a cluster that does not serve `key` itself.
+    pub(super) fn is_foreign(&self, key: &[u8]) -> bool {
+        self.pool.daemon_mapping().mapped().is_some_and(|mapped| mapped.is_foreign(key))
+    }
+
+    /// Visits the keys from `start` on.
     #[inline(never)]
     pub(super) fn get_many_in_cluster<K: AsRef<[u8]>>(
         &self,
         mapped: &MappedStore,
-        keys: &[K],
+        (keys, start): (&[K], usize),
         visit: &mut dyn FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        for (first, window) in (0..).step_by(WINDOW).zip(keys.chunks(WINDOW)) {
+        for (first, window) in (start..).step_by(WINDOW).zip(keys[start..].chunks(WINDOW)) {
             let key = |nth: &usize| keys[*nth].as_ref();
             // A key that is too long takes the direct path, which refuses it.
             let is_foreign = |nth: &usize| {
                 mapped.is_foreign(key(nth)) && Request::new(Code::Get, key(nth)).check().is_ok()
             };
-            let (foreign, mut own): (Vec<_>, Vec<_>) =
-                (first..first + window.len()).partition(is_foreign);
+            let (mut foreign, mut own) =
+                (Vec::with_capacity(window.len()), Vec::with_capacity(window.len()));
+            for nth in first..first + window.len() {
+                if is_foreign(&nth) { &mut foreign } else { &mut own }.push(nth);
+            }
             let Fetched { bytes, values, failure } = self.fetch_foreign(foreign.iter().map(key));
             let failed_at = foreign.get(values.len()).copied().unwrap_or(usize::MAX);
             own.retain(|&nth| nth < failed_at);
@@ -61,8 +71,9 @@ impl Client {
                 last.into_iter().for_each(|value| visit(end, value));
             };
             let own_keys: Vec<_> = own.iter().map(key).collect();
-            let read =
-                self.get_many_directly(&own_keys, |nth, value| visit_up_to(own[nth], Some(value)));
+            let read = self.get_many_directly(&own_keys, false, |nth, value| {
+                visit_up_to(own[nth], Some(value))
+            });
             if let Err(error) = read {
                 let nth = own[error.completed()];
                 visit_up_to(nth, None);
@@ -77,9 +88,12 @@ impl Client {
     }
 
     fn fetch_foreign<'k>(&self, keys: impl ExactSizeIterator<Item = &'k [u8]>) -> Fetched {
-        let mut fetched = Fetched::default();
+        let (bytes, values) =
+            (Vec::with_capacity(128 * keys.len()), Vec::with_capacity(keys.len()));
+        let mut fetched = Fetched { bytes, values, failure: None };
         if keys.len() > 0 {
             let sent = self.pool.with_connection(|connection| {
+                connection.is_forwarded = true;
                 let mut add = |answer: Result<Answer<'_>>| fetched.add(answer);
                 for key in keys {
                     connection.send(&Request::new(Code::Get, key), &mut add)?;

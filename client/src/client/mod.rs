@@ -11,6 +11,7 @@ mod reads;
 
 use crate::connection_pool::ConnectionPool;
 use crate::view::View;
+use cluster::SAMPLED_KEYS;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::pipeline::Pipeline;
 use nibble_layout::stats::Stats;
@@ -112,6 +113,9 @@ impl Client {
         let sent = self.pool.with_connection(|connection| {
             let mut checked = Ok(());
             for (nth, (key, value)) in pairs.into_iter().enumerate() {
+                if nth < SAMPLED_KEYS {
+                    connection.is_forwarded |= self.is_foreign(key.as_ref());
+                }
                 let request = Request {
                     chained: nth > 0,
                     number,
@@ -160,6 +164,8 @@ impl Client {
         let mut replies = Vec::with_capacity(pipeline.len());
         let ran = self.pool.with_connection(|connection| {
             let mut keep = |answer: Result<Answer<'_>>| replies.push(answer.map(Answer::to_reply));
+            connection.is_forwarded =
+                pipeline.requests().take(SAMPLED_KEYS).any(|request| self.is_foreign(request.key));
             for request in pipeline.requests() {
                 match request.check() {
                     Ok(()) => connection.send(&request, &mut keep)?,

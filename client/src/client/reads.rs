@@ -1,6 +1,7 @@
 //! Implements the client's reads, which use the daemon's memory directly and fall back to the ring.
 
 use super::Client;
+use super::cluster::SAMPLED_KEYS;
 use crate::daemon_mapping::DaemonMapping;
 use nibble_layout::error::Result;
 use nibble_layout::pipeline::Pipeline;
@@ -82,18 +83,25 @@ impl Client {
         keys: &[K],
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<()> {
-        match self.pool.daemon_mapping().mapped().filter(|mapped| mapped.is_shard()) {
-            Some(mapped) => self.get_many_in_cluster(mapped, keys, &mut visit),
-            None => self.get_many_directly(keys, visit),
+        let shard = self.pool.daemon_mapping().mapped().filter(|mapped| mapped.is_shard());
+        // A batch that starts with keys of this shard is likely to have no others. A hit then needs no slot.
+        let is_mixed = keys.iter().take(SAMPLED_KEYS).any(|key| self.is_foreign(key.as_ref()));
+        let done =
+            if is_mixed { 0 } else { self.get_many_directly(keys, shard.is_some(), &mut visit)? };
+        match shard.filter(|_| done < keys.len()) {
+            Some(mapped) => self.get_many_in_cluster(mapped, (keys, done), &mut visit),
+            None => Ok(()),
         }
     }
 
+    /// Returns how many keys it has visited. That is all of them, unless it `stops_at_foreign` keys.
     #[inline(always)]
     pub(super) fn get_many_directly<K: AsRef<[u8]>>(
         &self,
         keys: &[K],
+        stops_at_foreign: bool,
         mut visit: impl FnMut(usize, Option<&[u8]>),
-    ) -> Result<()> {
+    ) -> Result<usize> {
         let (mut value, mut staged) = (Vec::new(), None);
         for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
             let daemon = self.pool.daemon_mapping();
@@ -114,7 +122,9 @@ impl Client {
             for (nth, key) in (first..).zip(group) {
                 let bucket_ref = staged.bucket_ref(nth - first);
                 let mut found = mapped.read_from(key.as_ref(), bucket_ref, &mut value);
-                if found == Found::Busy && !has_fetched {
+                if found == Found::Busy && stops_at_foreign && mapped.is_foreign(key.as_ref()) {
+                    return Ok(nth);
+                } else if found == Found::Busy && !has_fetched {
                     has_fetched = true;
                     self.fetch(&group[nth - first..]).map_err(|error| error.after(nth))?;
                     found = mapped.read(key.as_ref(), &mut value);
@@ -125,7 +135,7 @@ impl Client {
                 visit(nth, found.then_some(&value));
             }
         }
-        Ok(())
+        Ok(keys.len())
     }
 
     /// Asks the daemon to load, in one batch, the `keys` that are only on the disk. Errors for

@@ -90,8 +90,11 @@ impl CommitGuard<'_> {
     }
 
     /// Keeps `image` as the state of its key before the change with `order`.
+    #[inline]
     pub fn add_undo(&mut self, order: Order, image: &mut BeforeImage) {
-        if let grown @ 1.. = self.buffer.records.undo.add(order, image) {
+        if let grown @ 1.. =
+            self.buffer.records.undo.add(order, image, &self.commits.sequencer.spare_undo)
+        {
             self.commits.sequencer.undo_bytes.fetch_add(grown, Relaxed);
         }
     }

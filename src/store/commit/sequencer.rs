@@ -12,6 +12,7 @@ use super::buffer::Writers;
 use super::open::OpenWord;
 use super::sealed::{Pins, SealedCommit};
 use super::shard_log::ShardLog;
+use super::undo::SpareChunks;
 use nibble_layout::shard_label::ShardLabel;
 
 use crate::store::memory::sync::Mutex;
@@ -54,6 +55,7 @@ pub(crate) struct Sequencer {
     numbers: Box<[AtomicU64]>,
     /// The memory of all undo records.
     pub undo_bytes: CachePadded<AtomicU64>,
+    pub spare_undo: SpareChunks,
 }
 
 impl Sequencer {
@@ -70,7 +72,13 @@ impl Sequencer {
             queue: Vec::new(),
         });
         let open = CachePadded::new(OpenWord::new(first, 1, true).0.into());
-        Self { open, shared, numbers, undo_bytes: CachePadded::default() }
+        Self {
+            open,
+            shared,
+            numbers,
+            undo_bytes: CachePadded::default(),
+            spare_undo: SpareChunks::default(),
+        }
     }
 
     /// In a shard, the cluster's number of a commit that is open or has just been sealed.

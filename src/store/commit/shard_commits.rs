@@ -71,6 +71,18 @@ impl ShardCommits<'_> {
     pub fn release(&mut self, undo: &[UndoCommit]) {
         let bytes = undo.iter().map(UndoCommit::size).sum();
         let left = self.commits.sequencer.undo_bytes.fetch_sub(bytes, Relaxed) - bytes;
-        self.log().undo_charge.resize(left);
+        let spare = self.commits.sequencer.spare_undo.bytes();
+        self.log().undo_charge.resize(left + spare);
+    }
+
+    /// Like [`ShardCommits::release`], but keeps the chunks for as long as there are writes. It unlocks first,
+    /// so that writers of large values do not wait while the records are freed.
+    pub fn recycle(mut self, undo: Vec<UndoCommit>) {
+        self.release(&undo);
+        let sequencer = &self.commits.sequencer;
+        drop(self);
+        if !undo.is_empty() || sequencer.undo_bytes.load(Relaxed) == 0 {
+            sequencer.spare_undo.replace(undo.into_iter().flat_map(|commit| commit.records));
+        }
     }
 }

@@ -4,6 +4,7 @@
 
 use super::keyspace::Keyspace;
 use super::locked::LockedKey;
+use super::record::LiveRecord;
 use crate::store::commit::{BeforeImage, IN_RUNS, with_before_image};
 use crate::store::op::Retry;
 use nibble_layout::entry::Entry;
@@ -42,11 +43,33 @@ impl Keyspace {
     /// Comes before a change by a primary. The old values that only the runs have take `cold_bytes`, and
     /// count as undo records, since a rollback loads them.
     pub fn admit_undo(&self, cold_bytes: u64) -> Result<(), Retry> {
-        if self.commits.sequencer.undo_bytes.load(Relaxed) > self.undo_limit() {
+        if self.is_undo_full() {
             return Err(Retry::Later);
         }
         with_before_image(|image| image.cold_bytes = cold_bytes);
         Ok(())
+    }
+
+    /// Saves the state of a locked key with a short record or none, in this thread's image. Returns false if
+    /// the change needs a lookup, or must wait.
+    #[inline(always)]
+    pub(super) fn try_save_image(&self, key: &[u8], live: Option<LiveRecord<'_>>) -> bool {
+        let is_unknown = live.is_none()
+            && self.tier.as_ref().is_some_and(|tier| tier.dirty.has_cold(self.logs.mapped()));
+        if is_unknown || self.is_undo_full() {
+            return false;
+        }
+        with_before_image(|image| {
+            image.clear();
+            live.map_or(Entry::gone(key), |live| Entry::new(key, live.value(), live.meta()))
+                .encode(&mut image.entry);
+        });
+        true
+    }
+
+    #[inline(always)]
+    fn is_undo_full(&self) -> bool {
+        self.commits.sequencer.undo_bytes.load(Relaxed) > self.undo_limit()
     }
 
     /// Starts or stops the undo records of a shard. No other thread may be changing a key.

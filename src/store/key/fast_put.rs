@@ -8,7 +8,7 @@ use super::counters::Count;
 use super::keyspace::{Epoch, Keyspace, ThreadState};
 use super::overwrite::{can_overwrite, overwrite};
 use super::publish::{Cause, Event, KeyState};
-use super::record::LIVE;
+use super::record::{LIVE, LiveRecord};
 use crate::disk::Entry;
 use crate::store::log::{HeadId, Logs};
 use nibble_layout::Offset;
@@ -59,9 +59,28 @@ impl FastPut<'_> {
     /// core's head. Returns whether the value was stored.
     #[inline(never)]
     pub fn run(self, keyspace: &Keyspace, epoch: &Epoch<'_>, head: Option<HeadId>) -> bool {
+        self.store::<false>(keyspace, epoch, head)
+    }
+
+    /// Like [`FastPut::run`], for a shard, which the other methods decline. It saves the key's old state.
+    #[inline(never)]
+    pub fn run_in_shard(self, keyspace: &Keyspace, epoch: &Epoch<'_>, head: HeadId) -> bool {
+        self.store::<true>(keyspace, epoch, Some(head))
+    }
+
+    #[inline(always)]
+    fn store<const IS_SHARD: bool>(
+        self,
+        keyspace: &Keyspace,
+        epoch: &Epoch<'_>,
+        head: Option<HeadId>,
+    ) -> bool {
         let logs = &*keyspace.logs;
         let (mapped, thread) = (logs.mapped(), epoch.local());
-        let (log, Some(header)) = (mapped.log(), self.admit(keyspace, logs)) else { return false };
+        let limit = if IS_SHARD { logs.geometry.inline_max + 1 } else { keyspace.fast_put_limit };
+        let (log, Some(header)) = (mapped.log(), self.admit_below(limit, keyspace, logs)) else {
+            return false;
+        };
         let Some(mut lock) = mapped.index().lock(self.hash) else { return false };
         // A record with a long header may be the key's, so it ends the search too.
         let found = lock.find(
@@ -78,6 +97,13 @@ impl FastPut<'_> {
             }
             Some(_) => return false,
         };
+        if IS_SHARD && keyspace.keeps_undo() {
+            // SAFETY: we hold the key's lock, and the borrow ends before the record changes.
+            let live = old.map(|(_, record)| unsafe { LiveRecord::new(&keyspace.logs, record) });
+            if !keyspace.try_save_image(self.key, live) {
+                return false;
+            }
+        }
         if old.is_some_and(
             #[inline(always)]
             // SAFETY: we hold the key's lock, and the index leads to the record.
@@ -160,11 +186,15 @@ impl FastPut<'_> {
     /// The header for a new record, if the header is short and the store can take a fast put now.
     #[inline(always)]
     fn admit(self, keyspace: &Keyspace, logs: &Logs) -> Option<Header> {
+        self.admit_below(keyspace.fast_put_limit, keyspace, logs)
+    }
+
+    #[inline(always)]
+    fn admit_below(self, limit: usize, keyspace: &Keyspace, logs: &Logs) -> Option<Header> {
         let (len, header) =
             (self.value.len(), Header::short(self.key.len(), self.value.len(), self.meta)?);
         let is_open = keyspace.logging().is_none_or(|commits| commits.throttle.is_open_for(len));
-        (is_open && len < keyspace.fast_put_limit && self.key.len() <= logs.geometry.key_max)
-            .then_some(header)
+        (is_open && len < limit && self.key.len() <= logs.geometry.key_max).then_some(header)
     }
 
     /// Points the key at a new record. Returns false if the index or the head has no room for it.

@@ -37,6 +37,8 @@ impl WriteGuard<'_> {
         }
         put.overwrite(self.keyspace, &self.epoch, bucket_ref)
             || put.run(self.keyspace, &self.epoch, Some(self.head))
+            || self.keyspace.logs.mapped().is_shard()
+                && put.run_in_shard(self.keyspace, &self.epoch, self.head)
     }
 
     /// A pool has no update in place, so the put always appends a record.

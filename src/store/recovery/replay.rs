@@ -82,7 +82,9 @@ impl<'a> Replay<'a> {
         block_on(|| {
             let save = |locked: &mut LockedKey<'_, '_>| {
                 locked.prepare_change();
-                Ok(with_before_image(|image| undo.add(Order(0), image)))
+                Ok(with_before_image(|image| {
+                    undo.add(Order(0), image, &self.cold_keys.tier.commits.sequencer.spare_undo)
+                }))
             };
             LockedKey::with_key(&mut self.cold_keys.keyspace.pin(), (hash, key), save)
                 .map_err(|_| Halt::Busy)

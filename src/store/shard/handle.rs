@@ -84,9 +84,7 @@ impl ShardStore {
             return;
         }
         let covered = shard.log().raise_recovery_point(number);
-        shard.release(&covered);
-        // Writers of large values must not wait while the records are freed.
-        drop(shard);
+        shard.recycle(covered);
     }
 
     pub fn recovery_point(&self) -> u64 {

@@ -9,20 +9,35 @@ use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::feed::{BLOCK, MAX_INLINE};
 use nibble_layout::index::Order;
 use nibble_layout::record::Expiry;
-use std::collections::HashMap;
 
 /// The state of each key before its first change in `commits`.
-fn first_states(commits: &[UndoCommit]) -> Vec<Entry<'_>> {
-    let mut first = HashMap::<&[u8], (usize, Order, Entry<'_>)>::new();
+fn first_states(commits: &[UndoCommit], hash_of: impl Fn(&[u8]) -> u64) -> Vec<Entry<'_>> {
+    let mut all = Vec::new();
     for (nth, commit) in commits.iter().enumerate() {
-        for (order, entry) in commit.records.iter().flat_map(|records| records.iter()) {
-            let known = first.entry(entry.key).or_insert((nth, order, entry));
-            if known.0 == nth && known.1.follows(order) {
-                *known = (nth, order, entry);
+        all.extend(
+            commit
+                .records
+                .iter()
+                .flat_map(|records| records.iter())
+                .map(|(order, entry)| (nth, order, entry)),
+        );
+    }
+    // The records of a key become neighbours, with those of its oldest commit first.
+    let mut sorted =
+        Vec::from_iter(all.iter().enumerate().map(|(at, (.., entry))| (hash_of(entry.key), at)));
+    sorted.sort_unstable();
+    let mut first = Vec::<&(usize, Order, Entry<'_>)>::new();
+    for same_hash in sorted.chunk_by(|a, b| a.0 == b.0) {
+        let start = first.len();
+        for record @ (nth, order, entry) in same_hash.iter().map(|&(_, at)| &all[at]) {
+            match first[start..].iter_mut().find(|known| known.2.key == entry.key) {
+                Some(known) if known.0 == *nth && known.1.follows(*order) => *known = record,
+                Some(_) => {}
+                None => first.push(record),
             }
         }
     }
-    first.into_values().map(|(.., entry)| entry).collect()
+    first.into_iter().map(|&(.., entry)| entry).collect()
 }
 
 impl ShardStore {
@@ -52,7 +67,7 @@ impl ShardStore {
         shard.release(&undone);
         drop(shard);
 
-        let states = first_states(&undone);
+        let states = first_states(&undone, |key| self.keyspace.logs.mapped().hash(key).0);
         // The throttle may be waiting for a flush, which waits for the cut, and so for this rollback.
         self.commits().throttle.set_bypassed(true);
         self.keyspace.set_keeps_undo(false);
