@@ -252,6 +252,10 @@ impl Controller<'_> {
             return cluster.published.has_stopped.store(cluster.is_stopping.load(SeqCst), SeqCst);
         };
         let (node, mut store) = protocol.parts(cluster);
+        if cluster.store.take_wants_cut() {
+            // If this is refused, the flush waits for the commit interval.
+            let _ = node.sync(&store);
+        }
         let actions = node.step(&mut store, cluster.now());
         protocol.publish(cluster);
         let (view, has_stopped) = (protocol.node.view().clone(), protocol.node.has_stopped());

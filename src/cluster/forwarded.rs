@@ -10,7 +10,12 @@ use crate::peer::{Blocked, ForwardHeader, Outcome, Purpose, ShardOutcome};
 use crate::store::{Batch, Halt, OpContext, Sink, ValueStream};
 use nibble_dpr::{CommitNumber, MoveId};
 use nibble_layout::error::{Error, Result};
+use nibble_layout::feed::BLOCK;
+use nibble_layout::mapped::MappedStore;
+use nibble_layout::read::Found;
+use nibble_layout::sink::{Framed, Hit};
 use nibble_layout::slots::slot_of;
+use nibble_layout::stages::{self, Staged};
 use nibble_layout::sync::Backoff;
 use nibble_layout::wire::reply::{self, Answer};
 use nibble_layout::wire::request::{self, Code, Decoded, Request};
@@ -35,6 +40,31 @@ pub(super) struct Replies<'a> {
 impl<'a> Replies<'a> {
     pub fn new(bytes: &'a mut Vec<u8>) -> Self {
         Self { bytes, first_error: None, long_value: None }
+    }
+
+    /// Answers the gets at the start of `requests` with no lock, up to the first that is no hit of a short
+    /// value. Returns how many it has answered.
+    fn read_leading(&mut self, mapped: &MappedStore, requests: &[Request<'_>]) -> usize {
+        let gets = requests.iter().take_while(|it| it.code == Code::Get && !it.chained).count();
+        let (mut staged, mut done) = (Staged::new(mapped), 0);
+        for group in requests[..gets].chunks(stages::GROUP) {
+            staged.fetch(group.iter().map(|request| request.key));
+            for (nth, request) in group.iter().enumerate() {
+                let start = self.bytes.len();
+                let mut out = Framed::new(self.bytes, |hit: Hit, out: &mut Vec<u8>| {
+                    reply::encode_value_front(hit.len, out);
+                    start + hit.len <= MAX_REPLIES
+                });
+                if mapped.read_from(request.key, staged.bucket_ref(nth), &mut out) != Found::Hit
+                    || out.is_declined()
+                {
+                    self.bytes.truncate(start);
+                    return done;
+                }
+                done += 1;
+            }
+        }
+        done
     }
 }
 
@@ -151,7 +181,7 @@ impl Cluster {
         body: &[u8],
         reply: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<Outcome> {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity((4 * body.len()).min(BLOCK));
         let mut replies = Replies::new(&mut bytes);
         let outcome = self.run_native(header, body, &mut replies)?;
         reply(replies.bytes)?;
@@ -170,7 +200,10 @@ impl Cluster {
         body: &[u8],
         replies: &mut Replies<'_>,
     ) -> Result<Outcome> {
-        let (mut rest, mut requests, mut ends) = (body, Vec::new(), vec![0]);
+        let likely = (body.len() / 32).min(GROUP);
+        let (mut rest, mut requests, mut ends) =
+            (body, Vec::with_capacity(likely), Vec::with_capacity(likely + 1));
+        ends.push(0);
         while !rest.is_empty() {
             match request::decode(&mut rest)? {
                 Decoded::Whole(request) => requests.push(request),
@@ -243,7 +276,11 @@ impl Cluster {
             let (admitted, blocked) =
                 admit(admission, &requests[done..requests.len().min(done + GROUP)]);
             let mut batch = Batch::new(&requests[done..done + admitted]);
-            let ran = if admitted > 0 {
+            batch.done = replies.read_leading(self.engine.mapped(), batch.requests);
+            if batch.done > 0 {
+                context.finish(false);
+            }
+            let ran = if batch.done < admitted && !replies.is_full() {
                 self.engine.run(&mut batch, &mut context, replies)
             } else {
                 Ok(())

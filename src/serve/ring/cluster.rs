@@ -20,6 +20,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// The requests of later chunks join a batch until it has this many bytes.
 const MAX_GATHERED: usize = 96 << 10;
+/// Pending requests count as a batch if they have this many bytes.
+const MIN_BATCH: usize = 2 << 10;
 
 /// Requests that have left the ring, and have no reply yet.
 enum Pending {
@@ -160,6 +162,10 @@ impl ClientState {
         let taken = push_leading(&mut scatter, chunk, context)?;
         self.pending = Some(Pending::Keys(scatter));
         Ok(Leading::Taken(taken))
+    }
+
+    pub fn has_batch(&self) -> bool {
+        matches!(&self.pending, Some(Pending::Keys(scatter)) if scatter.bytes() >= MIN_BATCH)
     }
 
     /// Whether the requests of another chunk could join the pending ones, which have not been sent.

@@ -65,6 +65,8 @@ pub(crate) struct Scratch {
     pub reading: (Stamp, CoreId),
     /// Whether a turn has done more than one short request.
     pub was_long: bool,
+    /// Whether a turn has sent a batch to other nodes, whose replies are not worth spinning for.
+    pub has_forwarded_batch: bool,
 }
 
 pub(crate) struct RingConnection {
@@ -398,6 +400,7 @@ impl RingConnection {
         let mut worked =
             if was_waiting { Ok(true) } else { self.route_chunk(&mut client, scratch) };
         let has_taken = !was_waiting && client.state.is_waiting();
+        scratch.has_forwarded_batch |= client.state.has_batch();
         if client.state.is_waiting() && worked.is_ok() {
             let admission = client.cluster.enter();
             let polled =

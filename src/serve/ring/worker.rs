@@ -119,6 +119,8 @@ impl Worker {
                 let topology = self.shared.engine.topology();
                 topology.leave_core(self.mailbox.socket, self.scratch.reading.1);
                 self.wake_scheduler.record_move(self.now.elapsed());
+            } else if std::mem::take(&mut self.scratch.has_forwarded_batch) {
+                self.sleep();
             } else if self.shares_a_core() || !spin.goes_on(self.now - self.last_work, SPIN) {
                 spin.slept();
                 self.sleep();

@@ -132,6 +132,7 @@ impl Flusher {
         // A replay flushes only what the cut has covered.
         let number = (self.tier.is_shard && commits.throttle.has_begun())
             .then(|| commits.lock_shard().newest());
+        self.tier.wants_cut.store(number.is_some(), Relaxed);
         let written = output.finish()?;
         self.await_durable(newest)?;
         if let Some(number) = number {

@@ -91,6 +91,11 @@ impl ShardStore {
         self.commits().lock_shard().log().open.recovery_point
     }
 
+    /// Whether a flush has come to need a cut since the last call.
+    pub fn take_wants_cut(&self) -> bool {
+        self.tier.wants_cut.swap(false, Relaxed)
+    }
+
     /// Fails a flush that waits for the cut, and so the writes that wait for that flush. It is tried again.
     pub fn interrupt_flush(&self) {
         self.tier.awaits_cut.store(false, Relaxed);

@@ -36,6 +36,8 @@ pub(crate) struct Tier {
     pub is_shard: bool,
     /// Whether the flusher of a shard waits for the cut.
     pub awaits_cut: AtomicBool,
+    /// Whether the cluster has yet to be asked for that cut.
+    pub wants_cut: AtomicBool,
     /// Whether a cache has left keys behind at this start, which no commit lists as evicted.
     pub has_lost_keys: AtomicBool,
     pub counters: CachePadded<DiskCounters>,
@@ -68,6 +70,7 @@ impl Tier {
         Self {
             is_shard: shard.is_some(),
             awaits_cut: false.into(),
+            wants_cut: false.into(),
             commits: Commits::new(directory.commits(), shard, capacity, options, budget, committer)
                 .into(),
             dirty: DirtyKeys::new(&directory.sizes),
