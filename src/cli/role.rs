@@ -43,6 +43,19 @@ impl Role {
     }
 }
 
+/// The role of a node of a cluster, and its state. Returns `None` for any other daemon.
+pub(super) fn role_of_node(stats: &Stats) -> Option<(&'static str, &'static str)> {
+    let is_set = |name| stats.get(name).is_some_and(|value| value > 0);
+    Some(match stats.get("cluster_formed")? {
+        0 => ("none", "not formed"),
+        _ if is_set("cluster_is_serving") => ("primary", "serving"),
+        _ if is_set("cluster_is_primary") => ("primary", "no lease"),
+        _ if is_set("cluster_is_in_sync") => ("replica", "in sync"),
+        _ if is_set("cluster_slots") => ("replica", "behind"),
+        _ => ("none", "no slots"),
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -65,17 +78,4 @@ mod tests {
         }
         assert!(Role::of(&Stats::default()).is_none());
     }
-}
-
-/// The role of a node of a cluster, and its state. Returns `None` for any other daemon.
-pub(super) fn role_of_node(stats: &Stats) -> Option<(&'static str, &'static str)> {
-    let is_set = |name| stats.get(name).is_some_and(|value| value > 0);
-    Some(match stats.get("cluster_formed")? {
-        0 => ("none", "not formed"),
-        _ if is_set("cluster_is_serving") => ("primary", "serving"),
-        _ if is_set("cluster_is_primary") => ("primary", "no lease"),
-        _ if is_set("cluster_is_in_sync") => ("replica", "in sync"),
-        _ if is_set("cluster_slots") => ("replica", "behind"),
-        _ => ("none", "no slots"),
-    })
 }
