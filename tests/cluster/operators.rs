@@ -131,28 +131,26 @@ fn a_cut_that_arrives_after_a_rollback_makes_nothing_durable() {
 fn no_more_is_changed_than_a_rollback_has_memory_for() {
     let mut cluster = Cluster::start(2, 0, &["--memory=64MiB"]);
     let (client, tag) = (cluster.nodes[0].client(), cluster.nodes[0].key("k", 0));
-    let keys = Vec::from_iter((0..1500).map(|nth| format!("{{{tag}}}{nth}")));
-    client.put_many((0..).zip(&keys).map(|(nth, key)| (key, value(nth, 100_000)))).unwrap();
+    let keys = Vec::from_iter((0..50).map(|nth| format!("{{{tag}}}{nth}")));
+    client.put_many((0..).zip(&keys).map(|(nth, key)| (key, value(nth, 3 << 20)))).unwrap();
     let too_large = client.put(&keys[0], value(0, 9 << 20)).unwrap_err();
     assert!(
         too_large.kind() == ErrorKind::TooLarge && too_large.to_string().contains("an eighth"),
         "{too_large}"
     );
-    let overwritten = cluster.nodes[0].resp().run(&format!("MSET {} v", keys[..200].join(" v ")));
+    let overwritten = cluster.nodes[0].resp().run(&format!("MSET {} v", keys[..5].join(" v ")));
     assert!(format!("{overwritten:?}").contains("an eighth"), "{overwritten:?}");
 
     let foreign = cluster.nodes[1].key("k", 0);
     client.sync().and_then(|_| client.get(&foreign)).unwrap();
-    // The read of a commit above the cut makes this node depend on the one that fails.
+    // A stopped shard holds the cut up, and the read makes this node depend on it.
     cluster.nodes[1].daemon.process.pause();
     let written = client.put_many(keys.iter().map(|key| (key, "lost"))).unwrap_err();
-    assert!((1..100).contains(&written.completed()), "{written}");
+    assert!((1..5).contains(&written.completed()), "{written}");
     cluster.nodes[1].kill();
     cluster.nodes[0].await_stat("cluster_rollbacks", 1);
     client
-        .get_many(&keys[..200], |nth, found| {
-            assert!(found == Some(&value(nth as u64, 100_000)), "{nth}")
-        })
+        .get_many(&keys, |nth, found| assert!(found == Some(&value(nth as u64, 3 << 20)), "{nth}"))
         .unwrap();
 }
 

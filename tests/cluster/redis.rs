@@ -206,7 +206,28 @@ fn the_error_for_a_rollback_reaches_a_client_whatever_it_sends() {
     assert_eq!([deleting.run(&format!("GET {own}")), saving.run("SAVE")], ["$-1", "+OK"]);
 }
 
-/// The node becomes the owner of a key while a command on that key is on its way to the old owner.
+#[test]
+fn a_node_that_becomes_the_owner_of_a_key_still_takes_the_replies_of_the_old_owner() {
+    let cluster = Cluster::start(1, 1, &["--workers=1"]);
+    let [primary, replica] = [0, 1].map(|nth| &cluster.nodes[cluster.nodes_of(0, 0)[nth]]);
+    let mut resp = replica.resp();
+    assert_eq!(resp.run("SET n 1"), "+OK");
+    primary.daemon.process.pause();
+    resp.send(pipeline(&["GET n".into(), "INCR n".into()]));
+    replica.await_stat("forwarded_requests", 3);
+    // The event loop must have gone to sleep, and so hold no lock.
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    let stopped = replica.daemon.process.stop_thread("loop-0");
+    primary.daemon.process.signal(nix::sys::signal::Signal::SIGCONT);
+    eventually("the commands have run", || text(&primary.client(), "n").unwrap() == "2");
+    eventually("the replica takes over", || {
+        primary.try_run(&["cluster", "failover", &primary.address]).is_ok()
+    });
+    replica.await_stat("cluster_is_serving", 1);
+    drop(stopped);
+    assert_eq!([resp.reply(), resp.reply(), resp.run("INCR n")], [r#""1""#, ":2", ":3"]);
+}
+
 #[test]
 fn pipelines_keep_their_replies_in_step_through_handovers() {
     let cluster = Cluster::start(1, 1, &[]);
