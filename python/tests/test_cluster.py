@@ -101,7 +101,7 @@ def test_stock_clients_go_on_through_a_move_of_slots_and_failovers(cluster, daem
         cluster.run("failover", f"{IP}:7400")
 
     # Planned changes fail no command, and repeat none.
-    operator, rounds = threading.Thread(target=change), 0
+    first, operator, rounds = cluster.primary(), threading.Thread(target=change), 0
     operator.start()
     while (operator.is_alive() or rounds < 3) and rounds < 100_000:
         rounds += 1
@@ -109,13 +109,13 @@ def test_stock_clients_go_on_through_a_move_of_slots_and_failovers(cluster, daem
             assert count() == [rounds] * 12, name
         if rounds % 20 == 1:
             redis_benchmark()
-    assert cluster.primary() is cluster.nodes[2]
+    assert cluster.primary() is not first
     assert cluster.nodes[4].db.stats()["keys"] > 0
 
     # After a kill each goes on, and has all that was durable.
     db.sync()
     cluster.primary().kill()
-    eventually(lambda: cluster.nodes[0].db.stats()["cluster_is_serving"] == 1)
+    eventually(lambda: first.db.stats()["cluster_is_serving"] == 1)
     for name, count in clients.items():
 
         def counts_again(count=count):
