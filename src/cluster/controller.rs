@@ -269,6 +269,9 @@ impl Controller<'_> {
             |shard: &_| is_primary || view.membership.shards[shard].in_sync.contains(&cluster.id);
         if let Some(shard) = routes.shard.filter(is_in_sync) {
             cluster.store.raise_recovery_point(view.recovery_point(shard).0);
+        } else if routes.shard.is_none() {
+            // A node that has been removed never serves its keys again, and so needs no undo records.
+            cluster.store.raise_recovery_point(cluster.store.newest());
         }
         for action in actions {
             match action {

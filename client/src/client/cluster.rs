@@ -10,8 +10,6 @@ use std::ops::Range;
 
 /// How many keys are read together. Their values from other shards are in memory at the same time.
 const WINDOW: usize = 1024;
-/// How many keys at the start of a batch decide whether it is treated as one for other shards too.
-pub(super) const SAMPLED_KEYS: usize = 8;
 
 /// The values of the keys of other shards, up to the first key that has failed.
 struct Fetched {

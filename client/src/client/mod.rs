@@ -11,7 +11,6 @@ mod reads;
 
 use crate::connection_pool::ConnectionPool;
 use crate::view::View;
-use cluster::SAMPLED_KEYS;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::pipeline::Pipeline;
 use nibble_layout::stats::Stats;
@@ -21,6 +20,9 @@ use nibble_layout::wire::request::{self, Code, Request};
 use std::cell::Cell;
 use std::path::Path;
 use std::time::Duration;
+
+/// How many keys at the start of a batch decide whether it is treated as one for other shards too.
+const SAMPLED_KEYS: usize = 8;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -1,7 +1,7 @@
 //! Implements the client's reads, which use the daemon's memory directly and fall back to the ring.
 
 use super::Client;
-use super::cluster::SAMPLED_KEYS;
+use super::SAMPLED_KEYS;
 use crate::daemon_mapping::DaemonMapping;
 use nibble_layout::error::Result;
 use nibble_layout::pipeline::Pipeline;
@@ -85,7 +85,9 @@ impl Client {
     ) -> Result<()> {
         let shard = self.pool.daemon_mapping().mapped().filter(|mapped| mapped.is_shard());
         // A batch that starts with keys of this shard is likely to have no others. A hit then needs no slot.
-        let is_mixed = keys.iter().take(SAMPLED_KEYS).any(|key| self.is_foreign(key.as_ref()));
+        let is_mixed = shard.is_some_and(|mapped| {
+            keys.iter().take(SAMPLED_KEYS).any(|key| mapped.is_foreign(key.as_ref()))
+        });
         let done =
             if is_mixed { 0 } else { self.get_many_directly(keys, shard.is_some(), &mut visit)? };
         match shard.filter(|_| done < keys.len()) {

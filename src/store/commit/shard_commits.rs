@@ -69,6 +69,11 @@ impl ShardCommits<'_> {
     /// Stops counting the memory of undo records that are about to be dropped, and charges that of the
     /// others to the budget.
     pub fn release(&mut self, undo: &[UndoCommit]) {
+        self.commits.sequencer.spare_undo.replace(std::iter::empty());
+        self.uncount(undo);
+    }
+
+    fn uncount(&mut self, undo: &[UndoCommit]) {
         let bytes = undo.iter().map(UndoCommit::size).sum();
         let left = self.commits.sequencer.undo_bytes.fetch_sub(bytes, Relaxed) - bytes;
         let spare = self.commits.sequencer.spare_undo.bytes();
@@ -78,7 +83,7 @@ impl ShardCommits<'_> {
     /// Like [`ShardCommits::release`], but keeps the chunks for as long as there are writes. It unlocks first,
     /// so that writers of large values do not wait while the records are freed.
     pub fn recycle(mut self, undo: Vec<UndoCommit>) {
-        self.release(&undo);
+        self.uncount(&undo);
         let sequencer = &self.commits.sequencer;
         drop(self);
         if !undo.is_empty() || sequencer.undo_bytes.load(Relaxed) == 0 {

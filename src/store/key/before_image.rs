@@ -61,6 +61,7 @@ impl Keyspace {
         }
         with_before_image(|image| {
             image.clear();
+            image.cold_bytes = 0;
             live.map_or(Entry::gone(key), |live| Entry::new(key, live.value(), live.meta()))
                 .encode(&mut image.entry);
         });
