@@ -11,7 +11,8 @@ static CRC: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 
 /// The slot of `key`. If the key has a hash tag, as in `{user:1}:name`, only the tag counts.
 ///
-/// Every key of a batch comes through here, so most take eight bytes at a time, and look for a brace meanwhile.
+/// It computes the CRC eight bytes at a time, and looks for a `{` in the same pass. A key that has one, or is
+/// shorter than eight bytes, takes the slower path.
 #[inline]
 pub fn slot_of(key: &[u8]) -> u16 {
     const ONES: u64 = u64::MAX / 255;

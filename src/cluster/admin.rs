@@ -1,5 +1,5 @@
 //! Carries out the commands of `nibble cluster`. Each step is one transaction in etcd, so a command that is
-//! interrupted leaves a working cluster, and can be given again.
+//! interrupted leaves a working cluster.
 
 use super::errors::{UNPOISONED, convert, name_of, stopping, unavailable};
 use super::node::Cluster;

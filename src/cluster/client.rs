@@ -20,7 +20,7 @@ pub(crate) struct ClientSession {
     pub world_line: Option<u32>,
     /// Since when the current operation has been unable to run.
     waiting_since: Option<Instant>,
-    /// When it first and last met a cause with a short patience.
+    /// When the operation was first and last blocked for a reason that allows only a short wait.
     short_wait: Option<(Instant, Instant)>,
     /// The commit that a `sync` waits for, and since when.
     syncing: Option<(CommitNumber, Instant)>,

@@ -181,7 +181,7 @@ impl Cluster {
         }
     }
 
-    /// Why this node is of no use to its shard or its clients now. Other shards do not count.
+    /// Why this node fails its health check, if it does. Another shard that is down is no reason.
     pub fn fault(&self) -> Option<String> {
         let summary = self.published.summary.load();
         let is_late = self.unsaved_for().is_some_and(|age| age > self.config.max_uncommitted);

@@ -167,7 +167,7 @@ impl Dispatcher {
             Ok(Err(Halt::Failed(error)))
                 if context.cluster.is_some() && error.kind() == ErrorKind::Unavailable =>
             {
-                // Clients send a command again after CLUSTERDOWN.
+                // Clients retry after CLUSTERDOWN, so a command that may have run gets another code.
                 let code = if error.outcome_unknown() { "ERR" } else { "CLUSTERDOWN" };
                 self.fail(format!("{code} {error}").into(), context)
             }

@@ -40,7 +40,9 @@ pub(super) struct SharedState {
 /// Whether a seal also ends the cluster's commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ending {
+    /// The cluster's commit is not marked as complete.
     Nothing,
+    /// It is marked as complete if it has a write.
     IfWritten,
     /// A commit is made even if it has no write.
     Always,

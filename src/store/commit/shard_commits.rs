@@ -58,7 +58,7 @@ impl ShardCommits<'_> {
         }
     }
 
-    /// Returns the newest undo records, after they have been released.
+    /// Puts back the undo records that a failed rollback has taken, and counts their memory again.
     pub fn put_back(&mut self, undo: Vec<UndoCommit>) {
         for commit in undo {
             self.commits.sequencer.undo_bytes.fetch_add(commit.size(), Relaxed);

@@ -41,7 +41,8 @@ pub(crate) struct Keyspace {
     pub(super) keeps_undo: AtomicBool,
     /// The data directory, if there is one.
     pub tier: Option<Arc<Tier>>,
-    /// A fast put takes only values that are shorter than this. With pools, and in a shard, it takes none.
+    /// A fast put takes only values that are shorter than this. With pools it takes none. A shard has
+    /// 0 here too, so that only `FastPut::run_in_shard`, which saves an undo record, takes its puts.
     pub(super) fast_put_limit: usize,
     is_quiet: CachePadded<AtomicBool>,
     pub read_gate: CachePadded<ReadGate>,

@@ -75,7 +75,7 @@ impl ShardStore {
         self.keyspace.set_keeps_undo(true);
         self.commits().throttle.set_bypassed(false);
         if restored.is_err() {
-            // A replica makes the rollback again.
+            // A replica will try this rollback again, and needs the records for that.
             self.commits().lock_shard().put_back(undone);
         }
         restored

@@ -28,7 +28,7 @@ fn reachable(shard: &ShardStatus) -> impl Iterator<Item = (&NodeStatus, &str, u1
     })
 }
 
-/// The host and port of this node's primary, if it is a replica in a cluster.
+/// If this node is a replica in a cluster: the host and port of its primary, and whether it is in sync.
 pub(super) fn primary_of_replica(context: &KeylessContext<'_>) -> Option<((String, u16), bool)> {
     let status = context.cluster?.status();
     status.shards.iter().find_map(|shard| {
