@@ -5,6 +5,7 @@
 //! memory and fails every read that is still under way.
 
 use crate::cpu::{self, Rdpid};
+use crate::front_mapping::FrontMapping;
 use crate::handshake::AcceptedSocket;
 use crate::mapping::{Mapping, READ, WRITE};
 use nibble_layout::HUGE_PAGE;
@@ -41,6 +42,9 @@ pub(crate) struct DaemonMapping {
     pub instance: u64,
     /// `None` if this release cannot read the store directly.
     mapped: Option<MappedStore>,
+    /// The store again, unless a read had better try the front cache first.
+    first_try: Option<MappedStore>,
+    front: Option<FrontMapping>,
     status: NonNull<Status>,
     status_page: Mapping,
     counters: NonNull<ClientCounters>,
@@ -83,12 +87,17 @@ impl DaemonMapping {
         let space = readable_shape(accepted)
             .map(|shape| AddressSpace::map(accepted, shape.grid, reusable))
             .transpose()?;
-        let mapped = space.as_ref().and_then(|space| {
-            let [index, log, recency] =
-                space.ranges.clone().map(|range| space.mapping.memory(range));
-            // SAFETY: `Self` keeps the space, in which the recency map is always writable.
-            unsafe { MappedStore::new(index, log, recency) }
-        });
+        let map_store = || {
+            space.as_ref().and_then(|space| {
+                let [index, log, recency] =
+                    space.ranges.clone().map(|range| space.mapping.memory(range));
+                // SAFETY: `Self` keeps the space, in which the recency map is always writable.
+                unsafe { MappedStore::new(index, log, recency) }
+            })
+        };
+        let (mapped, front) = (map_store(), FrontMapping::new(accepted)?);
+        let first_try =
+            map_store().filter(|store| front.is_none() || !store.served_slots().is_empty());
         let rdpid = Rdpid::detect();
         let len = size_of::<ClientCounters>();
         let counter_pages = match accepted.only(Role::COUNTERS, len) {
@@ -99,6 +108,8 @@ impl DaemonMapping {
         Ok(Self {
             instance,
             mapped,
+            first_try,
+            front,
             status,
             status_page,
             counters: counter_pages.all().cast(),
@@ -142,7 +153,7 @@ impl DaemonMapping {
     #[inline(always)]
     pub fn read_first(&self, key: &[u8], out: &mut impl ValueSink) -> bool {
         // The status is checked after the copy, because a dead daemon's memory may be out of date.
-        let is_hit = self.mapped().is_some_and(
+        let is_hit = self.first_try.as_ref().is_some_and(
             #[inline(always)]
             |mapped| mapped.read_first(key, out),
         ) && self.status().is_alive();
@@ -152,11 +163,28 @@ impl DaemonMapping {
         is_hit
     }
 
+    /// Reads the front cache's copy of `key`. Returns whether the key is there, or `None` if there is no copy.
+    #[inline(always)]
+    pub fn read_copy(&self, key: &[u8], out: &mut impl ValueSink) -> Option<bool> {
+        let table = &self.front.as_ref()?.table;
+        let (at, is_there) = table.read(key, out).filter(|_| self.status().is_alive())?;
+        table.note_read(at, counters::add(&self.counts().copy_reads, 1));
+        Some(is_there)
+    }
+
     /// Finishes a direct read whose first try failed. Returns whether the key is there, or `None`
     /// if the caller must ask the daemon.
-    #[inline]
+    #[inline(always)]
     pub fn search(&self, key: &[u8], out: &mut impl ValueSink) -> Option<bool> {
-        let found = self.mapped().filter(|_| key.len() <= MAX_KEY_LEN)?.search(key, out);
+        self.read_copy(key, out).or_else(|| self.search_store(key, out))
+    }
+
+    #[inline]
+    fn search_store(&self, key: &[u8], out: &mut impl ValueSink) -> Option<bool> {
+        let mapped = self.mapped().filter(|_| key.len() <= MAX_KEY_LEN)?;
+        // The node may have come to serve a shard since it was mapped.
+        let found =
+            if self.first_try.is_none() { mapped.read(key, out) } else { mapped.search(key, out) };
         if found == Found::Busy || !self.status().is_alive() {
             return None;
         }
@@ -190,6 +218,7 @@ impl DaemonMapping {
             if let Some(space) = &self.space {
                 space.map_zeroes()?;
             }
+            self.front.iter().try_for_each(FrontMapping::map_zeroes)?;
             self.retired.store(true, Relaxed);
         }
         Ok(())

@@ -20,6 +20,7 @@ mod connection_pool;
 mod cpu;
 mod daemon_mapping;
 mod fork;
+mod front_mapping;
 mod futex;
 mod handshake;
 #[doc(hidden)]

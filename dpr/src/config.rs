@@ -1,8 +1,8 @@
-//! The protocol's times.
+//! The protocol's settings.
 
 use std::time::Duration;
 
-/// The protocol's times. All the nodes of a shard must have the same `lease`.
+/// The protocol's settings. All the nodes of a shard must have the same `lease`.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Config {
@@ -14,6 +14,9 @@ pub struct Config {
     pub lease: Duration,
     /// How long a node waits before it repeats a message or transaction that had no effect.
     pub retry: Duration,
+    /// If true, no node starts to close a commit before the cut covers the one before it. That suits a store
+    /// which writes one commit at a time, and must pause otherwise. Safety does not depend on it.
+    pub lockstep: bool,
 }
 
 impl Default for Config {
@@ -23,6 +26,7 @@ impl Default for Config {
             max_uncommitted: Duration::from_secs(10),
             lease: Duration::from_secs(2),
             retry: Duration::from_millis(100),
+            lockstep: false,
         }
     }
 }

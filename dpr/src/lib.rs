@@ -44,7 +44,7 @@ pub use changes::MoveError;
 pub use config::Config;
 pub use history::{CommitStatus, History, Rollback};
 pub use id::{ClusterId, Incarnation, MoveId, NodeId, ShardId, Slot, Term};
-pub use membership::{LayoutError, Membership, Move, ShardRecord, ShardState};
+pub use membership::{ClusterOptions, LayoutError, Membership, Move, ShardRecord, ShardState};
 pub use message::{Action, Grant, Message, Report};
 pub use node::{Node, StartError};
 pub use number::{CommitNumber, WorldLine};

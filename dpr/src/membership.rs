@@ -12,6 +12,8 @@ use std::ops::Range;
 pub struct Membership {
     /// It never changes.
     pub cluster: ClusterId,
+    /// What the cluster was formed with. It never changes, and the protocol does not read it.
+    pub options: ClusterOptions,
     /// Rises by one with each change.
     pub version: u64,
     /// The current world-line.
@@ -30,6 +32,15 @@ pub struct Membership {
     pub owner_changes: u64,
     /// How many times a node has become a primary.
     pub primary_changes: u64,
+}
+
+/// What all nodes of a cluster must agree on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ClusterOptions {
+    /// The secret of the hash that maps keys to slots, unless they map as in Redis Cluster.
+    pub placement_key: Option<[u64; 2]>,
+    /// True if each shard is a Redis server.
+    pub has_redis_shards: bool,
 }
 
 /// The nodes and the state of one shard.
@@ -168,6 +179,7 @@ impl Membership {
         let slots = usize::from(slots);
         Ok(Self {
             cluster,
+            options: ClusterOptions::default(),
             version: 1,
             world_line: WorldLine::default(),
             frozen_cuts: VecDeque::new(),

@@ -118,7 +118,7 @@ impl Primary {
         match (message, &mut self.coordinator, &mut self.mover) {
             (Message::Report(report), Some(coordinator), _) => coordinator.report(view, report),
             (Message::Await(commit), Some(coordinator), _) => {
-                coordinator.raise_target(view, commit)
+                coordinator.raise_target(view, step.closable(commit))
             }
             (Message::Close(commit), ..) if commit.world_line() == view.membership.world_line => {
                 self.reporter.close(commit, store);
@@ -139,7 +139,7 @@ impl Primary {
     pub fn step(&mut self, step: &mut Step, store: &mut impl Shard, may_report: bool) {
         let awaited = self.stopped_at.max(self.mover.as_ref().and_then(Mover::awaited));
         if let Some(commit) = awaited {
-            store.advance(commit.next());
+            store.advance(step.closable(commit).next());
         }
         self.reporter.seal(step, store);
         self.in_sync.step(step, self.shard, store.progress().sealed);

@@ -62,6 +62,7 @@ impl Reporter {
         if progress.open != self.open {
             (self.open, self.opened_at) = (progress.open, step.now);
         } else if step.now >= self.opened_at + step.config.commit_interval
+            && step.closable(progress.open) == progress.open
             && (progress.dirty || !Rule::IdleClusterWritesNothing.holds())
         {
             store.advance(progress.open.next());

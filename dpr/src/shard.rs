@@ -38,4 +38,10 @@ pub trait Shard {
 
     /// Deletes the keys of all slots but `owned`, which is sorted, in the open commit.
     fn retain(&mut self, owned: &[Slot]);
+
+    /// True if the store has failed while its node runs, until the next [`Shard::roll_back`]. It must serve
+    /// nothing meanwhile, and call no later commit durable. A primary then marks its own shard as down.
+    fn has_lost_writes(&self) -> bool {
+        false
+    }
 }

@@ -47,6 +47,12 @@ impl Step<'_> {
         self.outbox.actions.push(Action::Send(to, message));
     }
 
+    /// `commit`, or the highest one below it that this node may start to close.
+    pub fn closable(&self, commit: CommitNumber) -> CommitNumber {
+        let next = self.view.cut.next().max(self.view.membership.world_line.base());
+        if self.config.lockstep { commit.min(next) } else { commit }
+    }
+
     pub fn is_due<T: PartialEq>(&self, resend: &mut Resend<T>, value: T) -> bool {
         resend.is_due(value, self.now, self.config.retry)
     }

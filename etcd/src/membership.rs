@@ -1,8 +1,8 @@
 //! The stored form of the membership. Decoding checks all that the protocol takes for granted.
 
 use nibble_dpr::{
-    ClusterId, CommitNumber, Incarnation, Membership, Move, MoveId, NodeId, ShardId, ShardRecord,
-    ShardState, Slot, Term, WorldLine,
+    ClusterId, ClusterOptions, CommitNumber, Incarnation, Membership, Move, MoveId, NodeId,
+    ShardId, ShardRecord, ShardState, Slot, Term, WorldLine,
 };
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +11,10 @@ use std::collections::{BTreeMap, BTreeSet};
 #[serde(deny_unknown_fields)]
 struct Stored {
     cluster: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    placement_key: Option<[u64; 2]>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    redis: bool,
     version: u64,
     world_line: u32,
     frozen_cuts: Vec<u64>,
@@ -61,6 +65,8 @@ pub(crate) fn encode(membership: &Membership) -> String {
     };
     let stored = Stored {
         cluster: format!("{:032x}", membership.cluster.0),
+        placement_key: membership.options.placement_key,
+        redis: membership.options.has_redis_shards,
         version: membership.version,
         world_line: membership.world_line.0,
         frozen_cuts: membership.frozen_cuts.iter().map(|cut| cut.0).collect(),
@@ -95,6 +101,10 @@ pub(crate) fn decode(text: &[u8]) -> Result<Membership, String> {
         u128::from_str_radix(&stored.cluster, 16).map_err(|_| "its id is not hexadecimal")?;
     let membership = Membership {
         cluster: ClusterId(cluster),
+        options: ClusterOptions {
+            placement_key: stored.placement_key,
+            has_redis_shards: stored.redis,
+        },
         version: stored.version,
         world_line: WorldLine(stored.world_line),
         frozen_cuts: stored.frozen_cuts.into_iter().map(CommitNumber).collect(),

@@ -21,6 +21,8 @@ pub struct Counts {
     pub trip_nanos: AtomicU64,
     /// How many timed round trips fell into each bucket.
     pub trips: [AtomicU64; TRIP_BUCKETS],
+    /// Direct reads that a front cache has answered. They are not among `reads`.
+    pub copy_reads: AtomicU64,
 }
 
 /// The counts of all CPUs.
@@ -34,10 +36,12 @@ pub fn trip_bound(bucket: usize) -> u64 {
     256 << bucket
 }
 
-/// Adds without a locked instruction. A thread that is preempted just here can lose counts.
+/// Adds without a locked instruction, and returns the sum. A thread that is preempted just here can lose counts.
 #[inline(always)]
-pub fn add(count: &AtomicU64, amount: u64) {
-    count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
+pub fn add(count: &AtomicU64, amount: u64) -> u64 {
+    let sum = count.load(Relaxed).wrapping_add(amount);
+    count.store(sum, Relaxed);
+    sum
 }
 
 impl ClientCounters {

@@ -19,7 +19,7 @@ const CHECKS_SLOTS: u64 = 1 << 63;
 
 /// A reading of the coarse monotonic clock, in nanoseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Deadline(u64);
+pub struct Deadline(pub(crate) u64);
 
 impl Deadline {
     /// A deadline that has always passed.

@@ -3,7 +3,8 @@
 //! - Store memory: `shape` is the header, `index` the hash index, `record` a record in the log, and
 //!   `recency` the map of recent reads. `mapped` joins them, and `bytes` accesses them.
 //! - Reads: `read` is the optimistic read, which copies a value into a `sink`. `stages` prefetches
-//!   for a batch of keys. `gate` lets a replica suspend reads.
+//!   for a batch of keys. `gate` lets a replica suspend reads. `front_table` holds a node's copies of other
+//!   shards' keys.
 //! - The ring protocol: a `channel` holds two `ring`s, which carry the messages of `wire`. `wake`
 //!   and `spin` govern waiting. `status` and `counters` are pages shared with all clients.
 //! - The change feed: `feed` has its messages and its API, and `entry` encodes the state of a key.
@@ -39,6 +40,8 @@ pub mod wire;
 pub mod channel;
 #[cfg(not(loom))]
 mod found;
+#[cfg(not(loom))]
+pub mod front_table;
 #[cfg(not(loom))]
 pub mod gate;
 #[cfg(not(loom))]

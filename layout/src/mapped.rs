@@ -9,16 +9,18 @@ use crate::index::Index;
 use crate::recency::Recency;
 use crate::record::MAX_SHORT;
 use crate::shape::{
-    COLD_AT, DIRECTORY_AT, GATE_AT, IS_SHARD_AT, SERVED_SLOTS_AT, Shape, ShapeWords,
-    TYPICAL_RECORD_AT,
+    COLD_AT, DIRECTORY_AT, GATE_AT, IS_SHARD_AT, PLACEMENT_KEY_AT, SERVED_SLOTS_AT, Shape,
+    ShapeWords, TYPICAL_RECORD_AT,
 };
-use crate::slots::{SlotMap, slot_of};
+use crate::slots::{SlotMap, keyed_slot_of, slot_of};
 use std::ptr::NonNull;
 use std::slice;
-use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed, Ordering::Release};
 
 /// The typical size of a record, until the store has measured it.
 const DEFAULT_RECORD: usize = 128;
+/// The value of the word at [`IS_SHARD_AT`] in a cluster with keyed placement.
+const KEYED_SHARD: u64 = 2;
 
 /// The memory of a store, as one process has mapped it.
 pub struct MappedStore {
@@ -32,6 +34,7 @@ pub struct MappedStore {
     short_records: Windows<'static, MAX_SHORT>,
     hasher: Hasher,
     is_shard: &'static AtomicU64,
+    placement_key: &'static [AtomicU64; 2],
     served_slots: &'static SlotMap,
 }
 
@@ -68,6 +71,7 @@ impl MappedStore {
                 typical_record: &*base.add(TYPICAL_RECORD_AT).cast(),
                 gate: &*base.add(GATE_AT).cast(),
                 is_shard: &*base.add(IS_SHARD_AT).cast(),
+                placement_key: &*base.add(PLACEMENT_KEY_AT).cast(),
                 served_slots: &*base.add(SERVED_SLOTS_AT).cast(),
             })
         }
@@ -114,6 +118,24 @@ impl MappedStore {
         self.is_shard.store(1, Relaxed);
     }
 
+    /// Makes slots follow from a keyed hash. Only a store may call this, before it first opens its gate.
+    pub fn declare_placement_key(&self, secret: [u64; 2]) {
+        self.placement_key.iter().zip(secret).for_each(|(word, half)| word.store(half, Relaxed));
+        // Pairs with the acquire in `slot_of`.
+        self.is_shard.store(KEYED_SHARD, Release);
+    }
+
+    /// The slot of `key` in this node's cluster. It is valid only once the node knows its cluster.
+    #[inline]
+    pub fn slot_of(&self, key: &[u8]) -> u16 {
+        match self.is_shard.load(Acquire) {
+            KEYED_SHARD => {
+                keyed_slot_of(self.placement_key.each_ref().map(|word| word.load(Relaxed)), key)
+            }
+            _ => slot_of(key),
+        }
+    }
+
     /// The slots whose keys may be read in a node of a cluster.
     pub fn served_slots(&self) -> &SlotMap {
         self.served_slots
@@ -127,7 +149,7 @@ impl MappedStore {
 
     #[inline(never)]
     fn serves_slot_of(&self, key: &[u8]) -> bool {
-        self.served_slots.contains(slot_of(key))
+        self.served_slots.contains(self.slot_of(key))
     }
 
     /// The outcome of a read that found no entry: a miss, or `Busy` if the key may be on the disk.

@@ -26,8 +26,10 @@ pub const COLD_AT: usize = 128;
 pub const TYPICAL_RECORD_AT: usize = 192;
 /// The offset of the [gate](crate::gate).
 pub const GATE_AT: usize = 200;
-/// The offset of the word that is 1 in a node of a cluster.
+/// The offset of the word that is 1 in a node of a cluster, or 2 if that has keyed placement.
 pub const IS_SHARD_AT: usize = 208;
+/// The offset of the two words that are the secret of keyed placement.
+pub const PLACEMENT_KEY_AT: usize = 216;
 /// The offset of the [slots](crate::slots) that a node of a cluster serves. Such a node makes no warm
 /// restart, so they may overlap the feed position.
 pub const SERVED_SLOTS_AT: usize = 2048;

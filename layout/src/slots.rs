@@ -1,6 +1,7 @@
 //! Maps keys to the slots of a cluster, and defines the slots whose keys a client may read directly.
 
 use crc::{CRC_16_XMODEM, Crc, Table};
+use siphasher::sip::SipHasher13;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The number of slots, as in Redis Cluster.
@@ -35,11 +36,22 @@ pub fn slot_of(key: &[u8]) -> u16 {
 
 #[inline(never)]
 fn slot_by_bytes(key: &[u8]) -> u16 {
+    CRC.checksum(hashed_part(key)) % SLOTS
+}
+
+/// The slot of `key` in a cluster with keyed placement. Hash tags count as in [`slot_of`].
+#[inline(never)]
+pub fn keyed_slot_of([low, high]: [u64; 2], key: &[u8]) -> u16 {
+    SipHasher13::new_with_keys(low, high).hash(hashed_part(key)) as u16 % SLOTS
+}
+
+/// The hash tag of `key`, or else all of it.
+fn hashed_part(key: &[u8]) -> &[u8] {
     let tag = key.iter().position(|&byte| byte == b'{').and_then(|open| {
         let rest = &key[open + 1..];
         Some(&rest[..rest.iter().position(|&byte| byte == b'}')?])
     });
-    CRC.checksum(tag.filter(|tag| !tag.is_empty()).unwrap_or(key)) % SLOTS
+    tag.filter(|tag| !tag.is_empty()).unwrap_or(key)
 }
 
 /// A bit for each slot, in the header of the index.
@@ -47,6 +59,11 @@ fn slot_by_bytes(key: &[u8]) -> u16 {
 pub struct SlotMap([AtomicU64; WORDS]);
 
 impl SlotMap {
+    /// Whether no bit is set.
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|word| word.load(Ordering::Relaxed) == 0)
+    }
+
     /// Whether the bit of `slot` is set.
     #[inline]
     pub fn contains(&self, slot: u16) -> bool {

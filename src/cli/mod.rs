@@ -143,6 +143,7 @@ fn run_daemon(socket: Option<PathBuf>, given: Serve, sources: Sources) -> Result
 
 fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
     let mode = given.socket_mode.unwrap_or(given.socket_group.map_or(0o600, |_| 0o660));
+    let tuning = given.tuning.unwrap_or_default();
     let settings = Settings {
         socket: socket.unwrap_or_else(nibble_client::own_socket),
         ownership: Ownership { mode, group: given.socket_group },
@@ -155,7 +156,7 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
         listen: given.listen,
         follow: given.follow,
         max_lag: given.max_lag,
-        cluster: given.node.settings(given.commit_interval)?,
+        cluster: given.node.settings(given.commit_interval, &tuning)?,
         password: Password::find(given.reloadable.password_file.as_deref())?,
         no_password: given.no_password,
         tls: Tls::load(&given.reloadable.tls_files())?,
@@ -173,7 +174,7 @@ fn settings(socket: Option<PathBuf>, given: Serve) -> Result<Settings> {
             evict: given.evict,
             backlog: given.backlog,
             view_limit: given.view_limit,
-            tuning: given.tuning.unwrap_or_default(),
+            tuning,
             watcher: RecoveryWatcher(Some(Arc::new(progress::stages()))),
             ..Options::new()
         },

@@ -8,7 +8,7 @@ use super::settings::Announcement;
 use super::wire::{ClusterMessage, Command, LinkUse};
 use crate::peer::{Link, PeerAddress, PeerMessage};
 use crate::replication::LocalAccess;
-use nibble_dpr::{ClusterId, Membership, NodeId, ShardId, Transaction, View};
+use nibble_dpr::{ClusterId, ClusterOptions, Membership, NodeId, ShardId, Transaction, View};
 use nibble_etcd::State;
 use nibble_layout::error::{Error, ErrorKind, Result};
 use nibble_layout::slots::SLOTS;
@@ -23,6 +23,13 @@ const KEEP_ALIVE: Duration = Duration::from_millis(250);
 
 fn invalid(why: impl Display) -> Error {
     Error::new(ErrorKind::InvalidInput, why.to_string())
+}
+
+fn fixed_shape() -> Error {
+    Error::new(
+        ErrorKind::Unsupported,
+        "a cluster of Redis servers has no replicas, and cannot move slots or take more shards",
+    )
 }
 
 struct Admin<'a> {
@@ -45,22 +52,35 @@ impl Cluster {
                 "only root and the daemon's own user may do this",
             ));
         }
+        if self.redis.is_some()
+            && matches!(
+                command,
+                Command::Init { replicas: 1.., .. }
+                    | Command::Add { .. }
+                    | Command::Failover { .. }
+            )
+        {
+            return Err(fixed_shape());
+        }
         let mut admin = Admin { cluster: self, link, told_at: Instant::now() };
         match command {
             Command::Status => {}
-            Command::Init { replicas } => admin.init(*replicas)?,
+            Command::Init { replicas, keyed } => admin.init(*replicas, *keyed)?,
             Command::Add { nodes, replica_of } => admin.add(nodes, replica_of.as_deref())?,
             Command::Remove { node, force } => admin.remove(node, *force)?,
             Command::Rebalance => admin.move_slots(None)?,
             Command::Failover { node } => admin.fail_over(node)?,
         }
-        let status = match self.etcd.read() {
+        let mut status = match self.etcd.read() {
             Ok(state) => self.status_of(&state),
             Err(error) => {
                 admin.tell(format!("{error}; this is the last state that this node has seen"))?;
                 self.enter().status()
             }
         };
+        if *command == Command::Status {
+            self.add_load_to(&mut status);
+        }
         link.queue_data(&serde_json::to_vec(&status).expect("it holds only text and numbers"))?;
         link.send(&PeerMessage::Done(""))
     }
@@ -177,12 +197,21 @@ impl Admin<'_> {
         })
     }
 
-    fn init(&mut self, replicas: usize) -> Result<()> {
+    fn init(&mut self, replicas: usize, is_keyed: bool) -> Result<()> {
         let state = self.cluster.etcd.read().map_err(convert)?;
         if state.id().is_some() {
             return Err(invalid(format!(
                 "the cluster {:?} has been formed already; `nibble cluster add` adds nodes",
                 self.cluster.name
+            )));
+        }
+        let has_redis_shards = self.cluster.redis.is_some();
+        let mut announced =
+            state.nodes().values().filter_map(|node| Announcement::decode(&node.address));
+        if let Some(other) = announced.find(|node| node.has_redis != has_redis_shards) {
+            let address = other.addresses.peer;
+            return Err(invalid(format!(
+                "either all nodes or none must have --redis-server, and {address} differs from this one"
             )));
         }
         let mut nodes = self.cluster.known_nodes(&state);
@@ -201,8 +230,10 @@ impl Admin<'_> {
         let shards: Vec<Vec<_>> = (0..count)
             .map(|shard| nodes[shard..].iter().step_by(count).map(|node| node.0).collect())
             .collect();
-        let membership =
+        let mut membership =
             Membership::new(ClusterId(rand::random()), &shards, SLOTS).map_err(invalid)?;
+        membership.options =
+            ClusterOptions { placement_key: is_keyed.then(rand::random), has_redis_shards };
         self.cluster.etcd.form(&membership).map_err(convert)?;
         self.tell(format!(
             "formed the cluster {:?}: {count} shard(s), each with {replicas} replica(s)",
@@ -312,6 +343,7 @@ impl Admin<'_> {
 
     /// Makes one move after the other, until the slots are spread evenly over all shards but `leaving`.
     fn move_slots(&mut self, leaving: Option<ShardId>) -> Result<()> {
+        self.cluster.require_store().map_err(|_| fixed_shape())?;
         loop {
             let view = self
                 .until(None, |view| Ok(view.membership.moves.is_empty().then(|| view.clone())))?;

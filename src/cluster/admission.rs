@@ -53,7 +53,7 @@ pub(super) fn wait_for(why: impl ToString) -> Blocked {
     Blocked { error: unavailable(why.to_string()), patience: PATIENCE }
 }
 
-fn refuse(error: Error) -> Blocked {
+pub(super) fn refuse(error: Error) -> Blocked {
     Blocked { error, patience: Duration::ZERO }
 }
 
@@ -76,6 +76,70 @@ impl Cluster {
 impl Admission<'_> {
     pub fn cluster(&self) -> &Cluster {
         self.cluster
+    }
+
+    /// The slot of `key`. It is valid only if the cluster has been formed.
+    #[inline]
+    pub fn slot_of(&self, key: &[u8]) -> u16 {
+        self.cluster.engine.mapped().slot_of(key)
+    }
+
+    /// Whether clients cannot know the slot of a key.
+    pub fn is_keyed(&self) -> bool {
+        self.routes.membership.as_ref().is_some_and(|it| it.options.placement_key.is_some())
+    }
+
+    /// Fails until the node knows its cluster, and so the slots of keys.
+    pub fn check_formed(&self) -> Result<(), Blocked> {
+        self.membership().map(drop)
+    }
+
+    /// The membership, for an operation that needs the keys to be in Nibble's own store.
+    pub(super) fn membership_of_stores(&self) -> Result<&Arc<Membership>, Blocked> {
+        self.cluster.require_store().map_err(refuse)?;
+        self.membership()
+    }
+
+    /// Counts an operation that runs on this node's shard.
+    #[inline]
+    pub fn note_operation(&self, key: &[u8]) {
+        self.cluster.load.note(1, |_| key);
+    }
+
+    /// The way to `target`. That to this node goes through its own lanes.
+    pub(super) fn peer_of<'a>(&'a self, target: Target<'a>) -> Result<&'a Arc<Peer>, Blocked> {
+        match target {
+            Target::Local => self
+                .routes
+                .peers
+                .get(&self.cluster.id)
+                .ok_or_else(|| self.explain(Refusal::Recovering)),
+            Target::Remote(peer) => Ok(peer),
+        }
+    }
+
+    pub fn is_own(&self, peer: &Peer) -> bool {
+        peer.id == self.cluster.id
+    }
+
+    /// Whether `peer` is the primary of the shard that owns `slot`.
+    pub fn is_primary_of(&self, slot: u16, peer: &Peer) -> bool {
+        self.routes
+            .membership
+            .as_ref()
+            .is_some_and(|it| it.primary_of(it.owners[usize::from(slot)]) == Some(peer.id))
+    }
+
+    /// A slot of this node's shard.
+    pub fn own_slot(&self) -> Option<u16> {
+        self.routes.own_slot.map(|slot| slot.0)
+    }
+
+    /// A slot of the `nth` shard that has any.
+    pub fn slot_of_shard(&self, nth: usize) -> Option<u16> {
+        let (shard, membership) =
+            self.routes.owners.get(nth).zip(self.routes.membership.as_ref())?;
+        membership.owners.iter().position(|owner| owner == shard).map(|slot| slot as u16)
     }
 
     /// Whether the requests are those of another node.

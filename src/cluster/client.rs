@@ -3,12 +3,16 @@
 
 use super::admission::{Admission, PATIENCE, Target};
 use super::errors::{stopping, unavailable};
+use super::front::{Lookup, Reading};
 use super::node::{Cluster, Event};
+use super::peers::Peer;
 use crate::peer::Blocked;
 use crate::store::Halt;
 use nibble_dpr::{CommitNumber, Refusal, WorldLine};
 use nibble_layout::commit::{Commit, CommitStatus};
 use nibble_layout::error::{Error, ErrorKind};
+use nibble_layout::front_table::Held;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Waker;
 use std::time::Instant;
@@ -24,6 +28,8 @@ pub(crate) struct ClientSession {
     short_wait: Option<(Instant, Instant)>,
     /// The commit that a `sync` waits for, and since when.
     syncing: Option<(CommitNumber, Instant)>,
+    /// The read that waits for the front cache.
+    reading: Reading,
 }
 
 impl Cluster {
@@ -123,7 +129,7 @@ impl ClientSession {
 
     /// Says that the current operation has run, in whole or in part.
     pub fn note_progress(&mut self) {
-        self.waiting_since = None;
+        (self.waiting_since, self.reading) = (None, Reading::default());
     }
 
     /// Lets an operation wait until it is worth another try, or fails it if it has waited long enough.
@@ -171,6 +177,37 @@ impl ClientSession {
             }
             Ok(remote) => Ok(remote),
             Err(blocked) => Err(self.wait(admission, blocked, waker())),
+        }
+    }
+
+    /// Like [`ClientSession::route`], for a Redis server: that of `slot`, or else this node's own.
+    pub fn route_to_server<'a>(
+        &mut self,
+        admission: &'a Admission<'_>,
+        (slot, is_write): (Option<u16>, bool),
+        waker: impl FnOnce() -> Waker,
+    ) -> Result<&'a Arc<Peer>, Halt> {
+        let checked = if is_write { self.check(admission) } else { Ok(()) };
+        let target = checked
+            .and_then(|()| slot.map_or(Ok(Target::Local), |slot| admission.route(slot, is_write)));
+        target
+            .and_then(|target| admission.peer_of(target))
+            .map_err(|blocked| self.wait(admission, blocked, waker()))
+    }
+
+    /// Answers a read of another shard's key from the front cache, with `answer`. Returns `None` if the read
+    /// must go to the key's owner.
+    pub fn read_copy<T>(
+        &mut self,
+        admission: &Admission<'_>,
+        (key, waker): (&[u8], impl FnOnce() -> Waker),
+        answer: impl FnOnce(Held<'_>) -> T,
+    ) -> Result<Option<T>, Halt> {
+        let Some(front) = &admission.cluster.front else { return Ok(None) };
+        match front.lock().look_up(key, &mut self.reading, &waker()) {
+            Lookup::Hit(held) => Ok(Some(answer(held))),
+            Lookup::Wait => Err(Halt::Parked),
+            Lookup::Forward => Ok(None),
         }
     }
 

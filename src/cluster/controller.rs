@@ -10,12 +10,12 @@ use super::settings::Announcement;
 use super::protocol::Protocol;
 use nibble_dpr::{Action, History, Node, NodeId, Transaction, View};
 use nibble_etcd::{RunningNode, State};
-use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::error::Result;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The longest time between two steps of the protocol.
 const TICK: Duration = Duration::from_millis(10);
@@ -47,6 +47,7 @@ pub(super) fn run(cluster: &Arc<Cluster>, inbox: &Receiver<Event>) {
             .try_for_each(|event| controller.handle(event))
             .map(|()| controller.step());
         cluster.wake_waiters();
+        cluster.load.tick(Instant::now());
     }
     let _routes = cluster.routes.write().expect(UNPOISONED);
     halt(cluster, &mut cluster.protocol());
@@ -149,6 +150,10 @@ impl Controller<'_> {
             Some(protocol) => protocol,
             None => protocol.insert(self.start_node(view.clone())?),
         };
+        // A rollback may undo what a copy shows, and this node may come to own a key that it has a copy of.
+        if routes.membership.as_ref().is_none_or(|old| old.version != membership.version) {
+            cluster.front.iter().for_each(|front| front.invalidate_all());
+        }
         let (term, world_line) = (protocol.node.term(), protocol.node.history().world_line);
         if term.is_none() && membership.moves_begun > 0 {
             protocol.residency.suspect_all();
@@ -184,6 +189,11 @@ impl Controller<'_> {
 
     fn start_node(&self, view: View) -> Result<Protocol> {
         let cluster = &**self.cluster;
+        cluster.check_kind(&view.membership)?;
+        view.membership
+            .options
+            .placement_key
+            .inspect(|&secret| cluster.engine.mapped().declare_placement_key(secret));
         let history = cluster.file.lock().expect(UNPOISONED).history.clone();
         let started = Node::start(
             cluster.config,
@@ -192,16 +202,7 @@ impl Controller<'_> {
             view,
             cluster.now(),
         );
-        let refusal = |why| {
-            Error::new(
-                ErrorKind::InvalidInput,
-                format!(
-                    "cannot join the cluster {:?}: {why}; nothing has been deleted",
-                    cluster.name
-                ),
-            )
-        };
-        let mut node = started.map_err(refusal)?;
+        let mut node = started.map_err(|why| cluster.refusal_to_join(why))?;
         if cluster.is_stopping.load(SeqCst) {
             node.stop();
         }
@@ -269,6 +270,10 @@ impl Controller<'_> {
             |shard: &_| is_primary || view.membership.shards[shard].in_sync.contains(&cluster.id);
         if let Some(shard) = routes.shard.filter(is_in_sync) {
             cluster.store.raise_recovery_point(view.recovery_point(shard).0);
+            cluster
+                .redis
+                .iter()
+                .for_each(|redis| redis.raise_recovery_point(view.recovery_point(shard).0));
         } else if routes.shard.is_none() {
             // A node that has been removed never serves its keys again, and so needs no undo records.
             cluster.store.raise_recovery_point(cluster.store.newest());

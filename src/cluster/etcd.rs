@@ -6,7 +6,7 @@ use super::node::{Cluster, Event};
 use super::settings::Announcement;
 use nibble_dpr::{ClusterId, Transaction, Update};
 use nibble_etcd::{Error as EtcdError, Registration, RunningNode, State, Watch};
-use nibble_layout::error::{Error, ErrorKind, Result};
+use nibble_layout::error::Result;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
@@ -41,11 +41,9 @@ fn check_identity(cluster: &Cluster, state: &State) -> Result<()> {
         (Some(known), Some(found)) if known != found => {
             "the data directory belongs to another cluster of that name"
         }
-        _ => return Ok(()),
+        _ => return state.view().map_or(Ok(()), |view| cluster.check_kind(&view.membership)),
     };
-    let message =
-        format!("cannot join the cluster {:?}: {why}; nothing has been deleted", cluster.name);
-    Err(Error::new(ErrorKind::InvalidInput, message))
+    Err(cluster.refusal_to_join(why))
 }
 
 /// The body of the thread that follows the cluster's state.
@@ -85,7 +83,12 @@ fn register(cluster: &Cluster) {
         let is_used =
             was_used || is_member || cluster.engine.last_stored_commit() != Default::default();
         if registered.is_none() || is_used != was_used {
-            let address = Announcement { addresses: cluster.addresses.clone(), is_used }.encode();
+            let address = Announcement {
+                addresses: cluster.addresses.clone(),
+                is_used,
+                has_redis: cluster.redis.is_some(),
+            }
+            .encode();
             let running = RunningNode { incarnation: cluster.incarnation, address };
             match Registration::new(&cluster.etcd, cluster.id, &running, LEASE_SECONDS) {
                 Ok(registration) => registered = Some((is_used, registration)),

@@ -14,7 +14,6 @@ use nibble_layout::feed::BLOCK;
 use nibble_layout::mapped::MappedStore;
 use nibble_layout::read::Found;
 use nibble_layout::sink::{Framed, Hit};
-use nibble_layout::slots::slot_of;
 use nibble_layout::stages::{self, Staged};
 use nibble_layout::sync::Backoff;
 use nibble_layout::wire::reply::{self, Answer};
@@ -166,7 +165,11 @@ impl Cluster {
         }
     }
 
-    fn accept_request(&self, admission: &Admission<'_>, stamp: u64) -> Result<(), Blocked> {
+    pub(super) fn accept_request(
+        &self,
+        admission: &Admission<'_>,
+        stamp: u64,
+    ) -> Result<(), Blocked> {
         admission.membership()?;
         let mut protocol = self.protocol();
         let (node, mut store) = protocol.as_mut().expect("there is a membership").parts(self);
@@ -181,6 +184,9 @@ impl Cluster {
         body: &[u8],
         reply: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<Outcome> {
+        if let Some(redis) = &self.redis {
+            return self.run_on_redis(redis, (header, body), reply);
+        }
         let mut bytes = Vec::with_capacity((4 * body.len()).min(BLOCK));
         let mut replies = Replies::new(&mut bytes);
         let outcome = self.run_native(header, body, &mut replies)?;
@@ -213,6 +219,7 @@ impl Cluster {
             }
             ends.push(body.len() - rest.len());
         }
+        self.rate_cap.iter().for_each(|cap| cap.wait(requests.len()));
         let is_on_keys =
             requests.iter().all(|request| request.code.has_key() && request.code != Code::View);
 
@@ -225,12 +232,23 @@ impl Cluster {
                     let refused = requests.iter().enumerate().find_map(|(nth, request)| {
                         Some((
                             nth,
-                            admission.route(slot_of(request.key), request.code.writes()).err()?,
+                            admission
+                                .route(admission.slot_of(request.key), request.code.writes())
+                                .err()?,
                         ))
                     });
                     refused.map_or((requests.len(), None), |(nth, blocked)| (nth, Some(blocked)))
                 };
-                self.run_on_keys(header.stamp, (&requests, &ends), replies, admit)
+                let outcome = self.run_on_keys(header.stamp, (&requests, &ends), replies, admit)?;
+                if let Outcome::Shard(ShardOutcome { done, .. }) = outcome {
+                    self.load.note(ends.partition_point(|&end| (end as u64) < done), |nth| {
+                        requests[nth].key
+                    });
+                }
+                Ok(outcome)
+            }
+            (Purpose::Copies, _) if is_on_keys => {
+                self.answer_fetches(header.stamp, (&requests, &ends), replies)
             }
             (Purpose::Import(id), _) if is_on_keys => {
                 let admit = |admission: &Admission<'_>, requests: &[Request<'_>]| match admission

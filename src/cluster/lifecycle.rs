@@ -2,7 +2,7 @@
 
 use super::errors::UNPOISONED;
 use super::node::{Cluster, Event};
-use super::{controller, etcd, follower, mover};
+use super::{controller, copies, etcd, follower, mover};
 use nibble_layout::error::Result;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,6 +14,9 @@ impl Cluster {
         self.spawn("controller", move |cluster| controller::run(cluster, &inbox))?;
         self.spawn("follower", |cluster| follower::run(cluster))?;
         self.spawn("mover", |cluster| mover::run(cluster))?;
+        if self.front.is_some() {
+            self.spawn("front-cache", |cluster| copies::run(cluster))?;
+        }
         self.spawn_detached("etcd-watch", etcd::watch)
     }
 
@@ -34,6 +37,7 @@ impl Cluster {
         self.send(Event::Step);
         self.stop_following();
         self.routes.read().expect(UNPOISONED).peers.values().for_each(|peer| peer.close());
+        self.redis.iter().for_each(|redis| redis.close());
         let threads = std::mem::take(&mut *self.threads.lock().expect(UNPOISONED));
         threads.iter().for_each(|thread| thread.thread().unpark());
         threads.into_iter().for_each(|thread| _ = thread.join());

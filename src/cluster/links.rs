@@ -51,6 +51,10 @@ impl ClusterLinks for Cluster {
         link.flush()?;
         match used_for {
             LinkUse::Lane | LinkUse::HandOver(_) => Ok(()),
+            LinkUse::Load => {
+                ClusterMessage::Load(self.load.report(Instant::now())).encode(&mut link.out);
+                link.flush()
+            }
             LinkUse::Protocol => loop {
                 let Received::Peer(PeerMessage::Cluster(body)) = link.receive()? else {
                     return Err(not_replication());
@@ -75,6 +79,7 @@ impl ClusterLinks for Cluster {
                 let (start, prefix) = (subscribe.start, subscribe.prefix.to_vec());
                 // A subscriber may take as long as it likes.
                 link.set_timeouts(Some(HANDSHAKE_TIMEOUT), None)?;
+                self.require_store()?;
                 self.serve_feed(link, start, &prefix)
             }
             Received::Peer(PeerMessage::Cluster(body)) => match ClusterMessage::decode(body)? {

@@ -13,7 +13,9 @@
 //! | Replicas | `sender`, `follower` |
 //! | Moving slots | `mover`, `residency` |
 //! | The change feed | `sender`, `merged_feed` |
-//! | Operators | `admin`, `rebalance`, `status` |
+//! | The front cache | `front`, `copies` |
+//! | A Redis server as the shard | `redis`, `redis_batch` |
+//! | Operators | `admin`, `rebalance`, `status`, `load`, `survey` |
 //!
 //! `wire` encodes the messages that only nodes exchange.
 //!
@@ -21,19 +23,22 @@
 //!
 //! An operation holds the routes for reading, from its admission until its reply has a stamp, and never
 //! waits meanwhile. Whatever stops a node from serving a slot holds them for writing. The protocol's state
-//! has a mutex, which is taken after the routes.
+//! has a mutex, which is taken after the routes. Those of the front cache and of a Redis shard come after both.
 
 mod admin;
 mod admission;
 mod client;
 mod controller;
+mod copies;
 mod errors;
 mod etcd;
 mod follower;
 mod forwarded;
+mod front;
 mod lanes;
 mod lifecycle;
 mod links;
+mod load;
 mod merged_feed;
 mod mover;
 mod node;
@@ -42,6 +47,8 @@ mod outgoing;
 mod peers;
 mod protocol;
 mod rebalance;
+mod redis;
+mod redis_batch;
 mod residency;
 mod routes;
 mod scatter;
@@ -49,6 +56,7 @@ mod sender;
 mod settings;
 mod status;
 mod store;
+mod survey;
 mod walk;
 mod whole_shard;
 mod wire;
@@ -56,8 +64,11 @@ mod wire;
 pub(crate) use admission::{Admission, Target};
 pub(crate) use client::ClientSession;
 pub(crate) use forwarded::{MAX_REPLIES, Try};
+pub(crate) use front::FrontSettings;
 pub(crate) use node::Cluster;
 pub(crate) use peers::Peer;
+pub(crate) use redis::{CommandTable, RedisSettings, ServerCommand};
+pub(crate) use redis_batch::BatchFront;
 pub(crate) use scatter::Scatter;
 pub(crate) use settings::{Addresses, ClusterSettings};
 pub(crate) use status::{NodeStatus, ShardStatus, Status};

@@ -16,7 +16,6 @@ use nibble_layout::entry::Entry;
 use nibble_layout::error::{Error, Result};
 use nibble_layout::feed::{FrameBuffer, Message, Position, Start, entries_of};
 use nibble_layout::record::{Expiry, Meta};
-use nibble_layout::slots::slot_of;
 use nibble_layout::wire::reply;
 use nibble_layout::wire::request::{Code, Request};
 use std::sync::atomic::Ordering::Relaxed;
@@ -97,7 +96,7 @@ fn purge(cluster: &Cluster) -> Result<()> {
         if cluster.due_purge() != Some(round) {
             break;
         }
-        let is_foreign = |key: &[u8]| !admission.routes.owns(slot_of(key));
+        let is_foreign = |key: &[u8]| !admission.routes.owns(admission.slot_of(key));
         match admission
             .check_undo_room()
             .map_err(|_| Halt::Parked)
@@ -201,7 +200,7 @@ impl<'a> Export<'a> {
     }
 
     fn is_moving(&self, key: &[u8]) -> bool {
-        self.outgoing.slots.contains(&Slot(slot_of(key)))
+        self.outgoing.slots.contains(&Slot(self.cluster.engine.mapped().slot_of(key)))
     }
 
     fn take(&mut self, message: Message<'_>) -> Result<()> {

@@ -1,8 +1,11 @@
 //! Defines [`Cluster`], the state that all threads of a node share.
 
 use super::errors::{UNPOISONED, convert, stopping};
+use super::front::FrontCache;
+use super::load::{Load, RateCap};
 use super::node_file::NodeFile;
 use super::protocol::Protocol;
+use super::redis::RedisShard;
 use super::routes::{Routes, Summary};
 use super::settings::{Addresses, ClusterSettings};
 
@@ -10,14 +13,14 @@ use crate::peer::{Credentials, LinkHandle};
 use crate::store::{Engine, ShardStore, spawn};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_utils::sync::ShardedLock;
-use nibble_dpr::{Config, Incarnation, Message, NodeId, Service, WorldLine};
+use nibble_dpr::{Config, Incarnation, Membership, Message, NodeId, Service, WorldLine};
 use nibble_etcd::State;
 use nibble_layout::commit::Commit;
-use nibble_layout::error::{Error, Result};
+use nibble_layout::error::{Error, ErrorKind, Result};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::task::Waker;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -66,6 +69,12 @@ pub(super) struct Published {
 pub(crate) struct Cluster {
     pub(super) engine: Arc<Engine>,
     pub(super) store: ShardStore,
+    /// If present, it holds the shard's keys, and the store stays empty.
+    pub redis: Option<Arc<RedisShard>>,
+    pub front: Option<FrontCache>,
+    pub load: Load,
+    pub(super) rate_cap: Option<RateCap>,
+    pub(super) this: Weak<Self>,
     pub(super) name: String,
     pub(super) config: Config,
     pub(super) id: NodeId,
@@ -100,7 +109,7 @@ impl Cluster {
     /// The memory that a node's own threads and buffers take.
     pub const BYTES: u64 = 4 << 20;
 
-    /// Prepares a node on a store that was opened as a shard. It starts no thread, and contacts no one.
+    /// Prepares a node on a store that was opened as a shard. It contacts no one, and starts only its Redis server.
     pub fn new(
         engine: &Arc<Engine>,
         settings: &ClusterSettings,
@@ -113,7 +122,17 @@ impl Cluster {
         let state = (directory.identity.salt, engine.last_stored_commit() != Commit::NONE);
         let file = NodeFile::open(directory.place.path(), state, &settings.name)?;
         let (events, inbox) = channel();
-        let this = Self {
+        let front = settings.front_cache.map(FrontCache::new).transpose()?;
+        let start_redis =
+            |redis| RedisShard::start(redis, directory.place.path(), file.history.is_none());
+        let (redis, placed) =
+            (settings.redis.as_ref().map(start_redis).transpose()?, engine.clone());
+        let this = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            redis,
+            front,
+            load: Load::new(Box::new(move |key| placed.mapped().slot_of(key))),
+            rate_cap: settings.max_rate.map(RateCap::new),
             engine: engine.clone(),
             store,
             name: settings.name.clone(),
@@ -138,9 +157,9 @@ impl Cluster {
             is_closed: false.into(),
             failure: OnceLock::new(),
             threads: Mutex::default(),
-        };
+        });
         this.close_gate();
-        Ok(this.into())
+        Ok(this)
     }
 
     /// Starts a thread that [`Cluster::close`] waits for.
@@ -217,10 +236,45 @@ impl Cluster {
         self.published.cut.load(Relaxed)
     }
 
+    /// The highest commit with a write on this node's shard.
+    pub(super) fn newest(&self) -> u64 {
+        self.redis.as_ref().map_or_else(|| self.store.newest(), |redis| redis.newest())
+    }
+
+    /// Refuses what needs the keys to be in Nibble's own store.
+    pub(super) fn require_store(&self) -> Result<()> {
+        let message =
+            "the shards of this cluster are Redis servers, so only Redis clients can use its keys";
+        self.redis
+            .is_none()
+            .then_some(())
+            .ok_or_else(|| Error::new(ErrorKind::Unsupported, message))
+    }
+
+    /// Refuses a cluster whose shards are of the other kind than this node's.
+    pub(super) fn check_kind(&self, membership: &Membership) -> Result<()> {
+        let advice = match (membership.options.has_redis_shards, self.redis.is_some()) {
+            (true, false) => {
+                "its shards are Redis servers, so each of its nodes needs --redis-server"
+            }
+            (false, true) => {
+                "its shards are not Redis servers, so none of its nodes can have --redis-server"
+            }
+            _ => return Ok(()),
+        };
+        Err(self.refusal_to_join(advice))
+    }
+
+    pub(super) fn refusal_to_join(&self, why: impl std::fmt::Display) -> Error {
+        let message =
+            format!("cannot join the cluster {:?}: {why}; nothing has been deleted", self.name);
+        Error::new(ErrorKind::InvalidInput, message)
+    }
+
     /// How long the cut has stood still with writes of this node outside it, if there are any.
     pub fn unsaved_for(&self) -> Option<Duration> {
         let cut_at = Duration::from_millis(self.published.cut_at.load(Relaxed));
-        (self.store.newest() > self.cut()).then(|| self.now().saturating_sub(cut_at))
+        (self.newest() > self.cut()).then(|| self.now().saturating_sub(cut_at))
     }
 
     /// The cluster's number for a commit of the store that has just taken a write.

@@ -3,23 +3,26 @@
 //! It works in rounds. Each sends every request that has not run to the owner of its key. Requests for one
 //! shard keep their order, and those for different shards are concurrent.
 
-use super::admission::{Admission, Target};
+use super::admission::Admission;
 use super::client::ClientSession;
+use super::front::{FrontCache, Lookup, Reading};
 use super::peers::Peer;
-use crate::peer::{Blocked, Dialect, ForwardHeader};
+use crate::peer::{Blocked, Dialect, ForwardHeader, Outcome};
 use crate::replication::{Destination, Forwarded, Ticket};
 use crate::store::{Charge, Halt};
-use nibble_dpr::{Refusal, ShardId};
+use nibble_dpr::ShardId;
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::slots::slot_of;
 use nibble_layout::wire::reply::{self, Answer};
-use nibble_layout::wire::request::Request;
+use nibble_layout::wire::request::{Code, Request};
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::task::Waker;
 
 /// While replies of this many bytes wait for an earlier request, a round sends only that request.
 const MAX_WAITING_REPLIES: usize = 1 << 20;
+/// Once copies have given a batch this many bytes, its other reads are forwarded, and so charged to the budget.
+const MAX_COPIED: usize = 512 << 10;
 
 enum State {
     Waiting,
@@ -35,8 +38,11 @@ enum State {
 struct Item {
     /// Where the request lies in the body.
     range: Range<usize>,
-    slot: u16,
+    key: Range<usize>,
+    code: Code,
     is_write: bool,
+    /// Present while the front cache may answer it.
+    reading: Option<Reading>,
     is_chained: bool,
     state: State,
 }
@@ -62,6 +68,10 @@ pub(crate) struct Scatter {
     held: Vec<(Blocked, Vec<usize>)>,
     /// Whether some request has run in this round.
     has_progressed: bool,
+    /// Whether the front cache may answer reads. The first round finds those, and clears this.
+    pub may_use_copies: bool,
+    /// The bytes of the replies that it has given.
+    copied: usize,
     results: Vec<Forwarded>,
     /// Whether the last request that has had its reply has failed.
     pub has_failed: bool,
@@ -74,20 +84,21 @@ pub(crate) struct Scatter {
 impl Scatter {
     /// An empty batch. `follows_failure` says whether a chained first request must be skipped.
     pub fn after(follows_failure: bool) -> Self {
-        Self { has_failed: follows_failure, ..Self::default() }
+        Self { has_failed: follows_failure, may_use_copies: true, ..Self::default() }
     }
 
     /// Adds a request on one key, before the first poll.
     pub fn push(&mut self, request: &Request<'_>) {
         let start = self.body.len();
         request.encode(&mut self.body);
-        let (slot, is_write, is_chained) =
-            (slot_of(request.key), request.code.writes(), request.chained);
+        let key_start = self.body.len() - request.body_len();
         self.items.push(Item {
             range: start..self.body.len(),
-            slot,
-            is_write,
-            is_chained,
+            key: key_start..key_start + request.key.len(),
+            code: request.code,
+            is_write: request.code.writes(),
+            reading: None,
+            is_chained: request.chained,
             state: State::Waiting,
         });
     }
@@ -105,9 +116,10 @@ impl Scatter {
         (client, waker): (&mut ClientSession, Waker),
         on_reply: &mut dyn FnMut(Result<&[u8]>),
     ) -> Result<(), Halt> {
+        let mut awaits_copies = false;
         if self.flights.is_empty() {
             self.pass_on(on_reply);
-            self.begin_round(admission, client);
+            awaits_copies = self.begin_round(admission, (client, &waker));
         }
         for (ticket, items) in std::mem::take(&mut self.flights) {
             match ticket.poll(waker.clone()) {
@@ -138,6 +150,8 @@ impl Scatter {
             Ok(())
         } else if must_wait && self.done == before {
             admission.cluster.wake_later(waker);
+            Err(Halt::Parked)
+        } else if awaits_copies && self.done == before && self.is_held_up_by_copy() {
             Err(Halt::Parked)
         } else {
             Err(Halt::Unfinished)
@@ -194,7 +208,74 @@ impl Scatter {
         if chained.any(may_have_run) { error.with_unknown_outcome() } else { error }
     }
 
-    fn begin_round(&mut self, admission: &Admission<'_>, client: &mut ClientSession) {
+    fn is_held_up_by_copy(&self) -> bool {
+        self.items[self.done].reading.is_some()
+    }
+
+    /// Lets the front cache answer the reads of the keys that this batch does nothing else with.
+    fn offer_reads(&mut self) {
+        let is_plain =
+            |item: &Item| matches!(item.code, Code::Get | Code::Contains) && !item.is_chained;
+        let others = self.items.iter().filter(|item| !is_plain(item));
+        let others = HashSet::<&[u8]>::from_iter(others.map(|item| &self.body[item.key.clone()]));
+        for item in &mut self.items {
+            item.reading = (is_plain(item) && !others.contains(&self.body[item.key.clone()]))
+                .then(Reading::default);
+        }
+    }
+
+    /// Takes the reads out of `waiting` that the front cache answers, or makes wait. Returns whether any waits.
+    fn read_copies(
+        &mut self,
+        admission: &Admission<'_>,
+        front: &FrontCache,
+        waiting: &mut Vec<usize>,
+        waker: &Waker,
+    ) -> bool {
+        if std::mem::take(&mut self.may_use_copies) {
+            self.offer_reads();
+        }
+        let (mut locked, mut bytes, mut must_wait) = (None, Vec::new(), false);
+        let last_write = self.items.iter().rposition(|item| item.is_write);
+        waiting.retain(|&nth| {
+            let Item { key, code, reading, state, .. } = &mut self.items[nth];
+            let (key, start) = (&self.body[key.clone()], bytes.len());
+            let is_own =
+                || admission.routes.term.is_some() && admission.routes.owns(admission.slot_of(key));
+            reading.take_if(|_| self.copied + start >= MAX_COPIED || is_own());
+            let Some(current) = reading else { return true };
+            match locked.get_or_insert_with(|| front.lock()).look_up(key, current, waker) {
+                Lookup::Hit(held) => {
+                    let value = held.value.filter(|_| *code == Code::Get);
+                    value
+                        .map_or(Answer::Flag(held.value.is_some()), Answer::Value)
+                        .encode(&mut bytes);
+                    *state = State::Replied {
+                        result: self.results.len(),
+                        range: start..bytes.len(),
+                        is_error: false,
+                    };
+                }
+                // A later write would overtake a read that waits.
+                Lookup::Wait if last_write < Some(nth) => must_wait = true,
+                Lookup::Wait | Lookup::Forward => *reading = None,
+            }
+            reading.is_none()
+        });
+        self.copied += bytes.len();
+        if !bytes.is_empty() {
+            let outcome = Outcome::Shard(Default::default());
+            self.results.push(Forwarded { outcome, bytes, _charges: Vec::new() });
+        }
+        must_wait
+    }
+
+    /// Returns whether some reads wait for the front cache, which will call `waker`.
+    fn begin_round(
+        &mut self,
+        admission: &Admission<'_>,
+        (client, waker): (&mut ClientSession, &Waker),
+    ) -> bool {
         let unsent = |item: &Item| {
             if let State::Replied { range, .. } = &item.state { range.len() } else { 0 }
         };
@@ -204,9 +285,22 @@ impl Scatter {
             .filter(|&nth| matches!(self.items[nth].state, State::Waiting));
         let mut waiting: Vec<_> = waiting.take(if is_crowded { 1 } else { usize::MAX }).collect();
 
+        let front = admission.cluster.front.as_ref().filter(|_| admission.membership().is_ok());
+        let awaits_copies =
+            front.is_some_and(|front| self.read_copies(admission, front, &mut waiting, waker));
+        self.send_all(admission, client, waiting);
+        awaits_copies
+    }
+
+    fn send_all(
+        &mut self,
+        admission: &Admission<'_>,
+        client: &mut ClientSession,
+        mut waiting: Vec<usize>,
+    ) {
         let first_write = waiting.iter().position(|&nth| self.items[nth].is_write);
         let checked = admission
-            .membership()
+            .membership_of_stores()
             .and_then(|it| first_write.map_or(Ok(()), |_| client.check(admission)).map(|()| it));
         let membership = match (checked, first_write) {
             (Ok(membership), _) => membership,
@@ -230,7 +324,8 @@ impl Scatter {
 
         let mut groups = Vec::<Group>::new();
         for nth in waiting {
-            let Item { slot, is_write, .. } = self.items[nth];
+            let Item { ref key, is_write, .. } = self.items[nth];
+            let slot = admission.slot_of(&self.body[key.clone()]);
             let shard = membership.owners[usize::from(slot)];
             let at =
                 groups.binary_search_by_key(&shard, |group| group.shard).unwrap_or_else(|at| {
@@ -243,17 +338,9 @@ impl Scatter {
                 continue;
             } else if group.peer.is_none() {
                 // The owner checks each request, so one check is enough here.
-                let own = || {
-                    admission
-                        .routes
-                        .peers
-                        .get(&admission.cluster.id)
-                        .ok_or_else(|| admission.explain(Refusal::Recovering))
-                };
-                let peer = admission.route(slot, is_write).and_then(|target| match target {
-                    Target::Local => own(),
-                    Target::Remote(peer) => Ok(peer),
-                });
+
+                let peer =
+                    admission.route(slot, is_write).and_then(|target| admission.peer_of(target));
                 match peer {
                     Ok(peer) => group.peer = Some(peer.clone()),
                     Err(blocked) => group.held = Some((blocked, vec![nth])),
@@ -285,6 +372,10 @@ impl Scatter {
     }
 
     fn take_result(&mut self, admission: &Admission<'_>, result: Forwarded, mut items: Vec<usize>) {
+        if let Some(front) = &admission.cluster.front {
+            let writes = items.iter().map(|&nth| &self.items[nth]).filter(|item| item.is_write);
+            front.invalidate(writes.map(|item| &self.body[item.key.clone()]));
+        }
         let Some(outcome) = admission.accept(&result.outcome) else { return self.give_up(items) };
         let (mut replies, mut left, mut count) = (&result.bytes[..], outcome.done as usize, 0);
         while left > 0 {

@@ -14,7 +14,7 @@ use nibble_layout::feed::{
     FrameBuffer, Message, Position, Start, begin_entries, end_frame, entries_of, put_frame,
 };
 use nibble_layout::shard_label::ShardLabel;
-use nibble_layout::slots::{SLOTS, slot_of};
+use nibble_layout::slots::SLOTS;
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
@@ -207,16 +207,17 @@ impl Sender<'_> {
             (Message::Entries(block), Some(owned)) => {
                 let out = &mut self.link.out;
                 let start = begin_entries(out);
-                let wanted = entries_of(block)
-                    .flatten()
-                    .filter(|entry| owned[usize::from(slot_of(entry.key))]);
+                let wanted = entries_of(block).flatten().filter(|entry| {
+                    owned[usize::from(self.cluster.engine.mapped().slot_of(entry.key))]
+                });
                 wanted.for_each(|entry| entry.encode(out));
                 end_frame(out, start);
                 false
             }
             (Message::Large(entry), owned) => {
-                self.skips_value =
-                    owned.as_ref().is_some_and(|owned| !owned[usize::from(slot_of(entry.key))]);
+                self.skips_value = owned.as_ref().is_some_and(|owned| {
+                    !owned[usize::from(self.cluster.engine.mapped().slot_of(entry.key))]
+                });
                 !self.skips_value
             }
             (Message::Value(_), _) => !self.skips_value,

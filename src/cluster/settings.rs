@@ -1,8 +1,13 @@
 //! Holds the settings of a node, and what it tells other nodes of itself.
 
+use super::front::FrontSettings;
+use super::redis::RedisSettings;
 use crate::peer::PeerAddress;
 use nibble_dpr::Config;
 use std::time::Duration;
+
+/// The default commit interval and bound on uncommitted writes with Redis, which writes all keys for each commit.
+const REDIS_TIMES: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(60));
 
 #[derive(Clone)]
 pub(crate) struct ClusterSettings {
@@ -12,11 +17,20 @@ pub(crate) struct ClusterSettings {
     pub advertise: Option<String>,
     pub max_uncommitted: Option<Duration>,
     pub commit_interval: Option<Duration>,
+    pub front_cache: Option<FrontSettings>,
+    /// Present if the node's shard is a Redis server.
+    pub redis: Option<RedisSettings>,
+    /// The most forwarded requests that the node runs in a second, in an experiment.
+    pub max_rate: Option<u64>,
 }
 
 impl ClusterSettings {
     pub(super) fn protocol(&self) -> Config {
         let mut config = Config::default();
+        if self.redis.is_some() {
+            (config.commit_interval, config.max_uncommitted) = REDIS_TIMES;
+            config.lockstep = true;
+        }
         config.commit_interval = self.commit_interval.unwrap_or(config.commit_interval);
         config.max_uncommitted = self.max_uncommitted.unwrap_or(config.max_uncommitted);
         config
@@ -51,6 +65,8 @@ pub(super) struct Announcement {
     pub addresses: Addresses,
     /// Whether its directory has belonged to a shard.
     pub is_used: bool,
+    /// Whether it runs a Redis server.
+    pub has_redis: bool,
 }
 
 impl Announcement {
@@ -61,7 +77,9 @@ impl Announcement {
             .redis
             .as_ref()
             .map_or("-".into(), |(host, port)| format!("{host}:{port}"));
-        format!("{} {redis} {}", self.addresses.peer, if self.is_used { "used" } else { "new" })
+        let (state, kind) =
+            (if self.is_used { "used" } else { "new" }, if self.has_redis { " redis" } else { "" });
+        format!("{} {redis} {state}{kind}", self.addresses.peer)
     }
 
     /// Fields that a later release has added are ignored.
@@ -75,6 +93,7 @@ impl Announcement {
             }
             _ => None,
         };
-        Some(Self { addresses: Addresses { peer, redis }, is_used: fields.next()? != "new" })
+        let (is_used, has_redis) = (fields.next()? != "new", fields.next() == Some("redis"));
+        Some(Self { addresses: Addresses { peer, redis }, is_used, has_redis })
     }
 }

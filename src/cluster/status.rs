@@ -27,6 +27,30 @@ pub(crate) struct Status {
     /// The running nodes that keep no copy of a shard.
     pub others: Vec<NodeStatus>,
     pub moves: Vec<MoveStatus>,
+    /// Whether keys map to slots by a keyed hash.
+    pub is_keyed: bool,
+    pub has_redis_shards: bool,
+    /// The hottest come first.
+    pub hot_keys: Vec<HotKey>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ShardLoad {
+    pub operations_per_second: f64,
+    /// Its part of the operations of all shards that have answered, from 0 to 1.
+    pub share: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HotKey {
+    /// With backslashes, quotes and unprintable bytes escaped.
+    pub key: String,
+    pub is_cut_short: bool,
+    pub shard: Option<u32>,
+    /// What its shard has run.
+    pub operations_per_second: f64,
+    /// The reads on all nodes that have the key in their front cache.
+    pub cached_reads_per_second: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -38,6 +62,8 @@ pub(crate) struct ShardStatus {
     pub slots: Vec<[u16; 2]>,
     /// The primary comes first, or the last primary if the shard is not live.
     pub nodes: Vec<NodeStatus>,
+    /// Present if it was asked for, and the primary has answered.
+    pub load: Option<ShardLoad>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,6 +117,7 @@ impl Cluster {
                 };
                 ShardStatus {
                     id: id.0,
+                    load: None,
                     state: state.into(),
                     slots: ranges_of(membership, id)
                         .into_iter()
@@ -115,6 +142,9 @@ impl Cluster {
         Status {
             name: self.name.clone(),
             node: name_of(self.id),
+            is_keyed: membership.is_some_and(|it| it.options.placement_key.is_some()),
+            has_redis_shards: self.redis.is_some(),
+            hot_keys: Vec::new(),
             is_formed: membership.is_some(),
             version: membership.map_or(0, |it| it.version),
             world_line: membership.map_or(0, |it| it.world_line.0),
@@ -176,13 +206,19 @@ impl Cluster {
             ("cluster_is_serving", self.is_serving().into()),
             ("cluster_etcd_reachable", published.is_etcd_reachable.load(Relaxed).into()),
             ("forwarded_requests", counters.forwarded.load(Relaxed)),
+            ("cluster_operations", self.load.operations()),
         ] {
             stats.add(name, value);
         }
+        self.front.iter().for_each(|front| front.add_to(stats));
+        self.redis.iter().for_each(|redis| redis.add_to(stats));
     }
 
     /// Why this node fails its health check, if it does. Another shard that is down is no reason.
     pub fn fault(&self) -> Option<String> {
+        if let Some(obstacle) = self.redis.as_ref().and_then(|redis| redis.obstacle()) {
+            return Some(obstacle);
+        }
         let summary = self.published.summary.load();
         let is_late = self.unsaved_for().is_some_and(|age| age > self.config.max_uncommitted);
         let why = match **summary {

@@ -38,9 +38,7 @@ impl Protocol {
         if matches!(service.refusal(), None | Some(Refusal::NotOwner)) {
             published.first_world_line.get_or_init(|| self.node.history().world_line);
         }
-        if published.cut.swap(view.cut.0, SeqCst) != view.cut.0
-            || cluster.store.newest() <= view.cut.0
-        {
+        if published.cut.swap(view.cut.0, SeqCst) != view.cut.0 || cluster.newest() <= view.cut.0 {
             published.cut_at.store(cluster.now().as_millis() as u64, Relaxed);
         }
 
@@ -51,8 +49,12 @@ impl Protocol {
         let served = (membership.version, service.refusal(), paused.clone());
         if self.served.as_ref() != Some(&served) {
             let is_paused = |slot| paused.as_ref().is_some_and(|slots| slots.contains(&slot));
-            let serves =
-                |slot| served.1.is_none() && membership.owner(slot) == shard && !is_paused(slot);
+            let serves = |slot| {
+                served.1.is_none()
+                    && cluster.redis.is_none()
+                    && membership.owner(slot) == shard
+                    && !is_paused(slot)
+            };
             // The gate is closed meanwhile, so that no reader uses the old word with the new slots.
             cluster.close_gate();
             mapped.served_slots().set(|slot| serves(Slot(slot)));
@@ -82,6 +84,9 @@ impl Cluster {
 
 impl Shard for ProtocolStore<'_> {
     fn progress(&self) -> Progress {
+        if let Some(redis) = &self.cluster.redis {
+            return redis.progress();
+        }
         let progress = self.cluster.store.progress();
         let [open, sealed, durable] =
             [progress.open, progress.closed, progress.durable].map(CommitNumber);
@@ -89,13 +94,18 @@ impl Shard for ProtocolStore<'_> {
     }
 
     fn advance(&mut self, open: CommitNumber) {
-        // A rollback that has failed must never be sealed as complete.
-        if self.failure.is_none() {
-            self.cluster.store.advance(open.0);
+        match &self.cluster.redis {
+            Some(redis) => redis.advance(open.0),
+            // A rollback that has failed must never be sealed as complete.
+            None if self.failure.is_some() => {}
+            None => self.cluster.store.advance(open.0),
         }
     }
 
     fn roll_back(&mut self, to: CommitNumber, record: CommitNumber) {
+        if let Some(redis) = &self.cluster.redis {
+            return redis.roll_back(to.0, record.0);
+        }
         let (began, counters) = (Instant::now(), &self.cluster.counters);
         self.cluster.close_gate();
         self.residency.note_rollback(to.0);
@@ -115,5 +125,9 @@ impl Shard for ProtocolStore<'_> {
 
     fn retain(&mut self, owned: &[Slot]) {
         self.residency.retain(owned);
+    }
+
+    fn has_lost_writes(&self) -> bool {
+        self.cluster.redis.as_ref().is_some_and(|redis| redis.has_lost_writes())
     }
 }

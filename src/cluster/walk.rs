@@ -92,6 +92,8 @@ impl Walk {
             client.check(admission)?;
         }
         let Some(&shard) = self.shards(admission).get(self.index) else { return Ok(None) };
+        // A client takes a refusal of the page past the end to mean that the daemon is of release 1.0.
+        admission.membership_of_stores()?;
         let destination = admission.stamp_for(admission.primary_of(shard)?, 1)?;
         let (epoch, mut body) = (admission.routes.epoch(), Vec::new());
         request.number(self.position).encode(&mut body);
@@ -121,6 +123,9 @@ impl Walk {
             self.ticket = Some(ticket);
             return Err(Halt::Parked);
         };
+        if let Some(front) = admission.cluster.front.as_ref().filter(|_| request.code.writes()) {
+            front.invalidate_all();
+        }
         let outcome = match admission.accept(&result.outcome) {
             Some(outcome) if outcome.done > 0 => outcome,
             None if request.code.writes() => return Err(Admission::lost_reply().error.into()),

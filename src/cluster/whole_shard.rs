@@ -13,7 +13,6 @@ use nibble_layout::error::{Error, Result};
 use nibble_layout::read::Found;
 use nibble_layout::record::Meta;
 use nibble_layout::sink::{Slice, WithMeta};
-use nibble_layout::slots::slot_of;
 use nibble_layout::wire::entries::{EntryPage, PageEntry};
 use nibble_layout::wire::page::{self, Cursor};
 use nibble_layout::wire::reply::{self, Answer};
@@ -81,7 +80,7 @@ impl Admission<'_> {
     }
 
     fn owns_key(&self, key: &[u8]) -> bool {
-        self.routes.owns(slot_of(key))
+        self.routes.owns(self.slot_of(key))
     }
 }
 

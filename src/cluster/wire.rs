@@ -1,6 +1,7 @@
 //! Encodes the messages that only the nodes of a cluster exchange, and the commands of an operator. Each
 //! is the body of a [`PeerMessage::Cluster`]. `docs/formats.md` has their fields.
 
+use super::load::LoadReport;
 use crate::peer::PeerMessage;
 use nibble_dpr::{ClusterId, Message, NodeId, Term};
 use nibble_layout::error::{Error, Result};
@@ -21,21 +22,35 @@ pub(crate) enum LinkUse {
     HandOver(Term),
     /// The changes that the cut covers, while the slots' owners have changed this often.
     Changes { owner_changes: u64, after: Option<u64>, prefix: Vec<u8> },
+    /// One report of the node's load.
+    Load,
 }
 
 /// What `nibble cluster` asks of its daemon. A node is named by its address or its id.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Command {
-    Init { replicas: usize },
+    Init {
+        replicas: usize,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        keyed: bool,
+    },
     Status,
-    Add { nodes: Vec<String>, replica_of: Option<String> },
-    Remove { node: String, force: bool },
+    Add {
+        nodes: Vec<String>,
+        replica_of: Option<String>,
+    },
+    Remove {
+        node: String,
+        force: bool,
+    },
     Rebalance,
-    Failover { node: String },
+    Failover {
+        node: String,
+    },
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Debug, PartialEq)]
 pub(crate) enum ClusterMessage {
     /// The first message on a link between nodes. A stream with no commit to start `after` has a snapshot.
     Hello {
@@ -59,6 +74,7 @@ pub(crate) enum ClusterMessage {
     Command(Command),
     /// A line for the operator. An empty one only says that the command is still running.
     Progress(String),
+    Load(LoadReport),
 }
 
 fn put_words(out: &mut Vec<u8>, kind: u8, words: &[u64]) {
@@ -72,6 +88,7 @@ impl LinkUse {
         match self {
             Self::Protocol => out.push(0),
             Self::Lane => out.push(1),
+            Self::Load => out.push(5),
             Self::HandOver(term) => put_words(out, 4, &[term.0]),
             Self::Replica { term, after } => put_words(out, 2, &[term.0, start(after)]),
             Self::Changes { owner_changes, after, prefix } => {
@@ -93,6 +110,7 @@ impl LinkUse {
                 prefix: reader.counted()?.into(),
             },
             4 => Self::HandOver(Term(reader.u64()?)),
+            5 => Self::Load,
             _ => return None,
         })
     }
@@ -120,6 +138,10 @@ impl ClusterMessage {
             Self::Command(command) => {
                 out.push(6);
                 serde_json::to_writer(&mut *out, command).expect("it holds only text and numbers");
+            }
+            Self::Load(report) => {
+                out.push(8);
+                serde_json::to_writer(&mut *out, report).expect("it holds only numbers and lists");
             }
             Self::Progress(line) => {
                 out.push(7);
@@ -151,6 +173,7 @@ impl ClusterMessage {
             5 => Self::RecoveryPoint(number(reader)?),
             6 => Self::Command(serde_json::from_slice(reader.0).ok()?),
             7 => Self::Progress(String::from_utf8(reader.counted()?.into()).ok()?),
+            8 => Self::Load(serde_json::from_slice(reader.0).ok()?),
             _ => return None,
         })
     }

@@ -76,6 +76,8 @@ pub(crate) enum Purpose {
     Import(u64),
     /// The move with this id has no more keys.
     ImportEnd(u64),
+    /// Keys for the sender's front cache.
+    Copies,
 }
 
 /// Why a node of a cluster does not run a request now.
@@ -253,6 +255,7 @@ impl<'a> PeerMessage<'a> {
                         Purpose::Shard(epoch) => (1, epoch),
                         Purpose::Import(id) => (2, id),
                         Purpose::ImportEnd(id) => (3, id),
+                        Purpose::Copies => (4, 0),
                     };
                     out.extend([header.stamp, id].map(u64::to_le_bytes).as_flattened());
                     out.push(purpose);
@@ -330,6 +333,7 @@ impl<'a> PeerMessage<'a> {
                             Purpose::Shard(id),
                             Purpose::Import(id),
                             Purpose::ImportEnd(id),
+                            Purpose::Copies,
                         ];
                         (stamp, *all.get(usize::from(reader.u8()?))?)
                     }

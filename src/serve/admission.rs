@@ -88,6 +88,9 @@ impl Admission {
                 region.descriptor().try_clone_to_owned().map_err(failed)?,
             ));
         }
+        if let Some(front) = daemon.cluster.as_ref().and_then(|cluster| cluster.front.as_ref()) {
+            shared.extend(front.parts()?);
+        }
         let requests = 1 << (budget / 2048).clamp(64 << 10, 256 << 10).ilog2();
         let rings = RingSizes { requests, replies: requests / 4 };
         let max_clients = client_limit(

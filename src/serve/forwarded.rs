@@ -183,7 +183,9 @@ impl Runner for ForwardedRunner {
     fn run(&mut self, header: ForwardHeader, body: &[u8], reply: ReplyFn<'_>) -> Result<Outcome> {
         self.server.flush_if_due(&self.engine);
         let known = match header.session {
-            _ if header.dialect == Dialect::Native => {
+            _ if header.dialect == Dialect::Native
+                || self.server.cluster.as_ref().is_some_and(|it| it.redis.is_some()) =>
+            {
                 return match &self.server.cluster {
                     Some(cluster) => cluster.run_forwarded(header, body, reply),
                     None => self.run_native(header, body, reply),

@@ -83,7 +83,8 @@ pub(crate) fn run(mut settings: Settings) -> Result<()> {
     if let Some(cluster) = &settings.cluster {
         sockets.node_addresses(cluster.advertise.as_deref())?;
         settings.store.is_shard = true;
-        settings.store.process_bytes += Cluster::BYTES;
+        settings.store.process_bytes +=
+            Cluster::BYTES + cluster.front_cache.map_or(0, |front| front.size);
     }
     let by_default = if sockets.has_tcp_listener() { HashKind::Sip } else { HashKind::Fast };
     settings.store.hash = settings.hash.unwrap_or(by_default);
@@ -178,7 +179,7 @@ fn serve(
         (daemon.counters.clone(), server.clone(), daemon.replication.clone());
     let cluster = daemon.cluster.clone();
     engine.extend_stats(move |stats| {
-        counters.add_to(stats);
+        counters.add_to(stats, cluster.as_ref().is_some_and(|cluster| cluster.front.is_some()));
         counts.add_to(stats);
         replication.add_to(stats);
         cluster.iter().for_each(|cluster| cluster.add_to(stats));

@@ -85,6 +85,18 @@ impl Settings {
                 "a node of a cluster cannot be restored alone, so it takes no --keep-commits; use `nibble backup`",
             ),
             (
+                cluster.redis.is_some() && !self.memcached.is_empty(),
+                "--redis-server and --memcached exclude each other, since such a cluster serves only Redis clients",
+            ),
+            (
+                cluster.redis.is_some() && cluster.front_cache.is_some(),
+                "--redis-server and --front-cache exclude each other",
+            ),
+            (
+                cluster.redis.is_some() && store.disk.is_some(),
+                "--disk cannot limit the snapshots of --redis-server; use a file system of that size",
+            ),
+            (
                 is_tls && !self.tls.has_ca(),
                 "--cluster with a tls:// address needs --tls-ca, to check the other nodes' certificates",
             ),
@@ -93,6 +105,7 @@ impl Settings {
             refusals.into_iter().find_map(|(applies, why)| applies.then(|| why.to_owned()));
         refusal
             .map_or_else(|| cluster.check_times(), Err)
+            .and_then(|()| cluster.front_cache.map_or(Ok(()), |front| front.check(store.budget())))
             .map_err(|why| Error::new(ErrorKind::InvalidInput, why))
     }
 

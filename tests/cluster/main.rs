@@ -6,12 +6,16 @@ mod support;
 mod failover;
 mod faults;
 mod feed;
+mod front_cache;
 mod history;
+mod load;
 mod memcached;
 mod moves;
 mod native;
 mod operators;
 mod redis;
+mod redis_prefixes;
+mod redis_shards;
 mod rollback;
 mod starting;
 

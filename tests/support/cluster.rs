@@ -6,10 +6,12 @@ use super::hosts::Host;
 use super::protocols::Connection;
 use nibble_client::Client;
 use nibble_layout::slots::slot_of;
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 use std::io::BufReader;
 use std::net::TcpStream;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
@@ -50,11 +52,10 @@ impl Node {
         let name = |flag: &String| flag.split('=').next().map(String::from);
         defaults.retain(|default| all.iter().all(|flag| name(flag) != name(default)));
         all.extend(defaults);
-        all.extend([
-            format!("--resp={redis}"),
-            "--resp=DIR/resp".into(),
-            "--memcached=DIR/memcached".into(),
-        ]);
+        all.extend([format!("--resp={redis}"), "--resp=DIR/resp".into()]);
+        if all.iter().all(|flag| !flag.starts_with("--redis-server")) {
+            all.push("--memcached=DIR/memcached".into());
+        }
         let flags = Vec::from_iter(
             all.iter().map(|flag| flag.replace("=DIR", &format!("={}", folder.path().display()))),
         );
@@ -91,6 +92,39 @@ impl Node {
 
     pub fn stat(&self, name: &str) -> u64 {
         stat(&self.client(), name)
+    }
+
+    /// Connects to the node's own Redis server, as a monitoring tool would.
+    pub fn redis_server(&self) -> Connection {
+        Connection::connect(&self.path("data/redis/socket"))
+    }
+
+    /// The process of the node's Redis server, once one answers.
+    pub fn redis_process(&self) -> Pid {
+        let ask = || {
+            let mut server = Connection(BufReader::new(
+                UnixStream::connect(self.path("data/redis/socket")).ok()?,
+            ));
+            let info = server.try_send("INFO server\r\n").ok().and_then(|()| server.try_reply())?;
+            str::from_utf8(info.bytes())
+                .ok()?
+                .lines()
+                .find_map(|line| line.strip_prefix("process_id:")?.parse().ok())
+        };
+        let mut process = None;
+        eventually("the server answers", || {
+            process = ask().filter(|_| self.stat("redis_is_serving") == 1);
+            process.is_some()
+        });
+        Pid::from_raw(process.unwrap())
+    }
+
+    /// Kills the node's Redis server, and waits until the node has given it up.
+    pub fn kill_redis_server(&self) {
+        let process = self.redis_process();
+        // A rollback may have ended it just now.
+        let _ = kill(process, Signal::SIGKILL);
+        eventually("the node reaps its server", || kill(process, None).is_err());
     }
 
     #[track_caller]
@@ -178,7 +212,17 @@ impl Cluster {
 
     /// Starts one more node, waits until it has joined, and returns its index. It is in no shard.
     pub fn start_node(&mut self, host: Option<&Host>) -> usize {
-        let node = Node::start(&self.etcd, host, &self.flags);
+        self.join(Node::start(&self.etcd, host, &self.flags))
+    }
+
+    /// Starts a node with these `flags` alone in a formed cluster, and returns its index. It is in no shard.
+    pub fn start_gateway(&mut self, flags: &[&str]) -> usize {
+        let index = self.join(Node::start(&self.etcd, None, flags));
+        self.await_health();
+        index
+    }
+
+    fn join(&mut self, node: Node) -> usize {
         node.await_stat("cluster_etcd_reachable", 1);
         eventually("the node has joined", || node.status().to_string().contains(&node.address));
         self.nodes.push(node);

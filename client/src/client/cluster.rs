@@ -1,5 +1,5 @@
-//! Reads many keys through a node of a cluster: those of other shards in one batch over the ring, and
-//! the node's own from shared memory.
+//! Reads many keys through a node of a cluster: the node's own and those in its front cache from shared
+//! memory, and the others in one batch over the ring.
 
 use super::Client;
 use nibble_layout::error::{Error, Result};
@@ -11,24 +11,18 @@ use std::ops::Range;
 /// How many keys are read together. Their values from other shards are in memory at the same time.
 const WINDOW: usize = 1024;
 
-/// The values of the keys of other shards, up to the first key that has failed.
+/// The values of the keys of other shards.
 struct Fetched {
     bytes: Vec<u8>,
+    /// Where each value lies in `bytes`, up to the first key that has failed.
     values: Vec<Option<Range<usize>>>,
     failure: Option<Error>,
 }
 
 impl Fetched {
-    fn add(&mut self, answer: Result<Answer<'_>>) {
-        match answer {
-            _ if self.failure.is_some() => {}
-            Ok(Answer::Value(value)) => {
-                self.values.push(Some(self.bytes.len()..self.bytes.len() + value.len()));
-                self.bytes.extend_from_slice(value);
-            }
-            Ok(_) => self.values.push(None),
-            Err(error) => self.failure = Some(error),
-        }
+    fn keep(&mut self, value: &[u8]) -> Range<usize> {
+        self.bytes.extend_from_slice(value);
+        self.bytes.len() - value.len()..self.bytes.len()
     }
 }
 
@@ -85,21 +79,42 @@ impl Client {
         Ok(())
     }
 
+    /// Reads the keys that the front cache has, and asks the daemon for the others.
     fn fetch_foreign<'k>(&self, keys: impl ExactSizeIterator<Item = &'k [u8]>) -> Fetched {
         let (bytes, values) =
             (Vec::with_capacity(128 * keys.len()), Vec::with_capacity(keys.len()));
-        let mut fetched = Fetched { bytes, values, failure: None };
-        if keys.len() > 0 {
-            let sent = self.pool.with_connection(|connection| {
-                connection.is_forwarded = true;
-                let mut add = |answer: Result<Answer<'_>>| fetched.add(answer);
-                for key in keys {
-                    connection.send(&Request::new(Code::Get, key), &mut add)?;
-                }
-                connection.finish(&mut add)
-            });
-            fetched.failure = fetched.failure.or(sent.err());
+        let (mut fetched, daemon) =
+            (Fetched { bytes, values, failure: None }, self.pool.daemon_mapping());
+        let (mut missing, mut copy) = (Vec::with_capacity(keys.len()), Vec::new());
+        for (nth, key) in keys.enumerate() {
+            let found = daemon.read_copy(key, &mut copy);
+            let place = (found == Some(true)).then(|| fetched.keep(&copy));
+            fetched.values.push(place);
+            missing.extend(found.is_none().then_some((nth, key)));
         }
+        if missing.is_empty() {
+            return fetched;
+        }
+        let mut answered = 0;
+        let sent = self.pool.with_connection(|connection| {
+            connection.is_forwarded = true;
+            let mut add = |answer: Result<Answer<'_>>| match answer {
+                _ if fetched.failure.is_some() => {}
+                Ok(answer) => {
+                    if let Answer::Value(value) = answer {
+                        fetched.values[missing[answered].0] = Some(fetched.keep(value));
+                    }
+                    answered += 1;
+                }
+                Err(error) => fetched.failure = Some(error),
+            };
+            for (_, key) in &missing {
+                connection.send(&Request::new(Code::Get, key), &mut add)?;
+            }
+            connection.finish(&mut add)
+        });
+        fetched.failure = fetched.failure.or(sent.err());
+        fetched.values.truncate(missing.get(answered).map_or(usize::MAX, |&(nth, _)| nth));
         fetched
     }
 }

@@ -136,6 +136,9 @@ impl Node {
         let is_leaving = self.is_leaving();
         let step =
             &mut Step { now, config: &self.config, view: &self.view, outbox: &mut self.outbox };
+        if let Some(primary) = self.primary.as_ref().filter(|_| store.has_lost_writes()) {
+            step.propose(|view| view.mark_down(&[primary.shard]));
+        }
         if !self.failed.is_empty() {
             step.propose(|view| view.mark_down(&self.failed));
         }
@@ -143,7 +146,7 @@ impl Node {
         if let Some(primary) = &mut self.primary {
             store.advance(self.session.floor());
             if let Some(commit) = self.session.awaited(step.view.cut) {
-                store.advance(commit.next());
+                store.advance(step.closable(commit).next());
             }
             if is_leaving {
                 primary.stop(step, store);

@@ -32,6 +32,10 @@ impl World {
             Fault::EtcdOutage => self.etcd_down_until = until,
             _ if self.host(node).process.is_none() => {}
             Fault::Crash => self.exit(node),
+            Fault::StoreFailure => {
+                let process = self.process(node);
+                process.store.has_failed |= process.node.term().is_some();
+            }
             Fault::StartEmpty => self.start_empty(node)?,
             Fault::Pause => self.host(node).paused_until = until,
             Fault::Stop => self.process(node).node.stop(),

@@ -165,7 +165,10 @@ impl World {
             }
         }
         let process = self.process(node);
-        if !process.is_writing_log && process.store.log.number != process.store.durable {
+        if !process.is_writing_log
+            && !process.store.has_failed
+            && process.store.log.number != process.store.durable
+        {
             process.is_writing_log = true;
             let log = process.store.log.clone();
             self.write(node, Input::LogWritten(run, log));

@@ -21,6 +21,8 @@ pub enum Fault {
     CutOffEtcd,
     /// A node's lease in etcd ends early.
     ExpireLease,
+    /// A primary's store writes nothing more to its disk, while its node runs on.
+    StoreFailure,
     StallWatch,
     StallDisk,
     EtcdOutage,
@@ -43,8 +45,14 @@ const RESIZES: [Fault; 4] =
     [Fault::AddShard, Fault::RemoveShard, Fault::AddReplica, Fault::RemoveNode];
 const DELAYS: [Fault; 5] =
     [Fault::CutLink, Fault::Isolate, Fault::StallWatch, Fault::StallDisk, Fault::EtcdOutage];
-const FAILURES: [Fault; 5] =
-    [Fault::Crash, Fault::StartEmpty, Fault::Pause, Fault::CutOffEtcd, Fault::ExpireLease];
+const FAILURES: [Fault; 6] = [
+    Fault::Crash,
+    Fault::StartEmpty,
+    Fault::Pause,
+    Fault::CutOffEtcd,
+    Fault::ExpireLease,
+    Fault::StoreFailure,
+];
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -99,6 +107,7 @@ impl Scenario {
             max_uncommitted: ms(pick(rng, &[300, 2000])),
             lease: ms(pick(rng, &[200, 400, 1200])),
             retry: ms(pick(rng, &[30, 100])),
+            lockstep: rng.random_ratio(1, 4),
         };
         Self {
             config,

@@ -36,6 +36,7 @@ pub struct Store {
     pub values: Values,
     pub open: CommitNumber,
     dirty: bool,
+    pub has_failed: bool,
     /// Where a rollback went back to, until the host has taken note.
     pub rolled_back_to: Option<CommitNumber>,
     /// False if a rollback leaves the undone commits in the log, before its own.
@@ -50,6 +51,7 @@ impl Store {
             values: disk.values.clone(),
             open: disk.number.next(),
             dirty: false,
+            has_failed: false,
             rolled_back_to: None,
             truncates,
         }
@@ -98,6 +100,11 @@ impl Shard for Store {
         self.seal(record);
         self.open = record.next();
         self.rolled_back_to = Some(to);
+        self.has_failed = false;
+    }
+
+    fn has_lost_writes(&self) -> bool {
+        self.has_failed
     }
 
     fn retain(&mut self, owned: &[Slot]) {

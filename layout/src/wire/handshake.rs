@@ -38,6 +38,10 @@ impl Role {
     pub const RECENCY: Self = Self(5);
     /// The counts that clients keep for the daemon.
     pub const COUNTERS: Self = Self(6);
+    /// The table of a front cache.
+    pub const FRONT_TABLE: Self = Self(7);
+    /// The counts of reads that belong to that table.
+    pub const FRONT_COUNTS: Self = Self(8);
 }
 
 /// What one descriptor holds.

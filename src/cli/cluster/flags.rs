@@ -1,10 +1,10 @@
 //! Declares the flags that make a daemon a node of a cluster, and reads the files that they name.
 
 use crate::cli::units;
-use crate::cluster::ClusterSettings;
+use crate::cluster::{ClusterSettings, FrontSettings, RedisSettings};
 use crate::password::Password;
 use crate::peer::PeerAddress;
-use crate::{Error, ErrorKind, Result, tls};
+use crate::{Error, ErrorKind, Result, Tuning, tls};
 use clap::{Args, ValueHint};
 use nibble_etcd::{Login, Options, Tls};
 use std::path::{Path, PathBuf};
@@ -38,9 +38,21 @@ pub(in crate::cli) struct NodeFlags {
     #[arg(long, value_name = "HOST", value_parser = host)]
     advertise: Option<String>,
     /// Stop taking writes while one that the cluster has not committed is older than this: 100ms to an hour
-    /// [default: 10s]
+    /// [default: 10s, or 60s with --redis-server]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     max_uncommitted: Option<Duration>,
+    /// Keep copies of other shards' hot keys in this much of --memory. Reads of them can then be stale
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    front_cache: Option<u64>,
+    /// How old such a copy can be: 20ms to an hour [default: 100ms]
+    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    front_cache_staleness: Option<Duration>,
+    /// Run this Redis or Valkey server as the node's shard, in place of the store
+    #[arg(long, value_name = "PROGRAM", value_hint = ValueHint::CommandName)]
+    redis_server: Option<PathBuf>,
+    /// A configuration file for that server
+    #[arg(long, value_name = "FILE")]
+    redis_config: Option<PathBuf>,
 }
 
 fn host(text: &str) -> Result<String, String> {
@@ -58,7 +70,11 @@ fn invalid(why: &str) -> Error {
 
 impl NodeFlags {
     /// `None` unless the daemon is a node of a cluster.
-    pub fn settings(self, commit_interval: Option<Duration>) -> Result<Option<ClusterSettings>> {
+    pub fn settings(
+        self,
+        commit_interval: Option<Duration>,
+        tuning: &Tuning,
+    ) -> Result<Option<ClusterSettings>> {
         let Self {
             cluster,
             etcd,
@@ -69,7 +85,18 @@ impl NodeFlags {
             etcd_password_file,
             advertise,
             max_uncommitted,
+            front_cache,
+            front_cache_staleness,
+            redis_server,
+            redis_config,
         } = self;
+        if front_cache.is_none() && front_cache_staleness.is_some() {
+            return Err(invalid("--front-cache-staleness needs --front-cache"));
+        } else if redis_server.is_none() && redis_config.is_some() {
+            return Err(invalid("--redis-config needs --redis-server"));
+        } else if cluster.is_none() && (front_cache.is_some() || redis_server.is_some()) {
+            return Err(invalid("--front-cache and --redis-server need --cluster"));
+        }
         let Some(name) = cluster else {
             let has_file =
                 [etcd_ca, etcd_cert, etcd_key, etcd_password_file].iter().any(Option::is_some);
@@ -111,6 +138,17 @@ impl NodeFlags {
             advertise,
             max_uncommitted,
             commit_interval,
+            front_cache: front_cache.map(|size| FrontSettings {
+                size,
+                staleness: front_cache_staleness.unwrap_or(FrontSettings::DEFAULT_STALENESS),
+                max_entries: tuning.front_entries,
+            }),
+            redis: redis_server.map(|program| RedisSettings {
+                program,
+                config: redis_config,
+                skips_protocol: tuning.no_protocol,
+            }),
+            max_rate: tuning.shard_rate,
         }))
     }
 }

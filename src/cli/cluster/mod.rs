@@ -40,8 +40,12 @@ enum Action {
         /// How many replicas each shard has besides its primary
         #[arg(long, value_name = "COUNT", default_value = "0", value_parser = clap::value_parser!(u8).range(..MAX_NODES as i64))]
         replicas: u8,
+        /// Map keys to slots by a secret hash, so that clients cannot aim at one shard. Redis clients are then
+        /// always forwarded
+        #[arg(long)]
+        keyed_placement: bool,
     },
-    /// Show the shards, their nodes and their slots
+    /// Show the shards with their nodes, slots and load, and the hottest keys
     Status,
     /// Make running nodes a new shard, which has no slots until `rebalance`
     Add {
@@ -96,7 +100,9 @@ pub(super) fn run(
         false => output(|out| writeln!(out, "{line}")),
     };
     let command = match action {
-        Action::Init { replicas } => Command::Init { replicas: replicas.into() },
+        Action::Init { replicas, keyed_placement } => {
+            Command::Init { replicas: replicas.into(), keyed: keyed_placement }
+        }
         Action::Status => Command::Status,
         Action::Add { nodes, replica_of } => Command::Add { nodes, replica_of },
         Action::Remove { node, force } => Command::Remove { node, force },

@@ -1,14 +1,15 @@
 //! Forwards a memcached request to the owner of its key, in a cluster. Requests keep their order, so only
 //! the writes that follow each other for one node go together.
 
+use super::commands::{VALUE_LINE, value_line};
 use super::forward::{MAX_FOLLOWING_BYTES, writes};
 use super::parse::{Action, Request, Retrieval, Time};
 use crate::cluster::{Admission, ClientSession, Peer, Target, Walk};
 use crate::peer::{Dialect, ForwardHeader, Outcome};
-use crate::serve::net::{Forwarding, RequestContext, UNKNOWN_IN_CLUSTER};
+use crate::serve::net::{Count, Forwarding, RequestContext, UNKNOWN_IN_CLUSTER};
 use crate::store::Halt;
 use nibble_layout::error::{Error, ErrorKind};
-use nibble_layout::slots::slot_of;
+use nibble_layout::front_table::Held;
 use nibble_layout::wire::request::Code;
 use std::sync::Arc;
 
@@ -20,12 +21,16 @@ enum Pending {
     /// Writes of this many bytes, of which this many have a reply.
     Writes(Forwarding, usize, usize),
     Flush(Walk),
+    /// A retrieval that the front cache has answered, with the flags and the value if the key is there.
+    Copy(Option<(u32, Vec<u8>)>),
 }
 
 /// What a connection to a node of a cluster keeps from one request to the next.
 pub(super) struct Router {
     session: ClientSession,
     pending: Option<Pending>,
+    /// The keys of the pending writes, if the node has a front cache.
+    written: Vec<Box<[u8]>>,
 }
 
 fn retrieval_line(Retrieval { with_token, touch }: Retrieval, key: &[u8]) -> Vec<u8> {
@@ -36,7 +41,7 @@ fn retrieval_line(Retrieval { with_token, touch }: Retrieval, key: &[u8]) -> Vec
 
 impl Router {
     pub fn new(world_line: Option<u32>) -> Self {
-        Self { session: ClientSession::since(world_line), pending: None }
+        Self { session: ClientSession::since(world_line), pending: None, written: Vec::new() }
     }
 
     /// Routes the first of `requests`, which start `input`, or waits for it. Returns how many bytes have
@@ -55,6 +60,12 @@ impl Router {
         if matches!(finished, Ok(_) | Err(Halt::Failed(_))) {
             self.pending = None;
             self.session.note_progress();
+            let written = std::mem::take(&mut self.written);
+            admission
+                .cluster()
+                .front
+                .iter()
+                .for_each(|front| front.invalidate(written.iter().map(|key| &**key)));
         }
         finished
     }
@@ -90,10 +101,23 @@ impl Router {
             }
             _ => {}
         }
-        let target = self
-            .session
-            .route(admission, (slot_of(first.key), is_write), || context.session.waker())?;
-        let Target::Remote(peer) = target else { return Ok(None) };
+        let target =
+            self.session.route(admission, (admission.slot_of(first.key), is_write), || {
+                context.session.waker()
+            })?;
+        let Target::Remote(peer) = target else {
+            admission.note_operation(first.key);
+            return Ok(None);
+        };
+        if retrieval == Some(Retrieval { with_token: false, touch: None }) {
+            let keep =
+                |held: Held<'_>| Pending::Copy(held.value.map(|value| (held.flags, value.into())));
+            if let Some(copy) =
+                self.session.read_copy(admission, (first.key, || context.session.waker()), keep)?
+            {
+                return Ok(Some(copy));
+            }
+        }
 
         let (line, mut all) = (
             retrieval.map(|it| retrieval_line(it, first.key)),
@@ -116,6 +140,9 @@ impl Router {
             body.extend_from_slice(bytes);
             ForwardHeader::new(Dialect::Memcached)
         })?;
+        if is_write && admission.cluster().front.is_some() {
+            self.written = requests[..all.2].iter().map(|request| request.key.into()).collect();
+        }
         Ok(Some(if line.is_some() {
             Pending::Get(forwarding, bytes.len())
         } else {
@@ -136,6 +163,18 @@ impl Router {
             Some(Pending::Flush(walk)) => {
                 walk.total(admission, (&mut self.session, context.session.waker()), Code::Clear)?;
                 context.out.put(if first.is_quiet { b"" } else { b"OK\r\n" });
+                return Ok(Some(first.len));
+            }
+            Some(Pending::Copy(copy)) => {
+                if let Some((flags, value)) = copy {
+                    context.session.with_quota(|_| {
+                        context.out.ensure(first.key.len() + VALUE_LINE + value.len())
+                    })?;
+                    value_line(first.key, *flags, value.len(), context.out.bytes());
+                    [b"\r\n", &value[..], b"\r\n"].iter().for_each(|part| context.out.put(part));
+                }
+                context.session.finish();
+                context.counts.add(if copy.is_some() { Count::Hits } else { Count::Misses }, 1);
                 return Ok(Some(first.len));
             }
             Some(Pending::Get(forwarding, len)) => {
@@ -193,5 +232,5 @@ impl Router {
 fn goes_to(admission: &Admission<'_>, request: &Request<'_>, peer: &Arc<Peer>) -> bool {
     let is_on_key = writes(request) && !matches!(request.action, Action::Flush(_));
     is_on_key
-        && matches!(admission.route(slot_of(request.key), false), Ok(Target::Remote(other)) if Arc::ptr_eq(other, peer))
+        && matches!(admission.route(admission.slot_of(request.key), false), Ok(Target::Remote(other)) if Arc::ptr_eq(other, peer))
 }

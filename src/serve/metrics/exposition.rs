@@ -155,6 +155,38 @@ const OF_STORE: &[(&str, &str, &str)] = &[
     ("cluster_is_serving", "cluster_is_serving", "Whether it is a primary that holds its leases."),
     ("cluster_etcd_reachable", "cluster_etcd_reachable", "Whether etcd answers it."),
     ("forwarded_requests", "forwarded_requests_total", "Requests that it has sent to other nodes."),
+    (
+        "cluster_operations",
+        "cluster_operations_total",
+        "Operations on keys that it has run on its shard.",
+    ),
+    ("front_cache_keys", "front_cache_keys", "Keys that have an entry in the front cache."),
+    (
+        "front_cache_direct_hits",
+        "front_cache_direct_hits_total",
+        "Reads of copies straight from shared memory, as clients count them.",
+    ),
+    (
+        "front_cache_hits",
+        "front_cache_hits_total",
+        "Reads that the daemon has answered with a copy at once.",
+    ),
+    ("front_cache_misses", "front_cache_misses_total", "Reads that found no current copy."),
+    ("front_cache_fetches", "front_cache_fetches_total", "Copies that were fetched or renewed."),
+    ("front_cache_evictions", "front_cache_evictions_total", "Keys that gave way to hotter ones."),
+    ("redis_is_serving", "redis_is_serving", "Whether the node's Redis server takes commands."),
+    (
+        "redis_snapshots",
+        "redis_snapshots_total",
+        "Snapshots of that server that were kept as commits.",
+    ),
+    ("redis_restores", "redis_restores_total", "Times that it was started again from a snapshot."),
+    ("redis_failures", "redis_failures_total", "Times that it has ended, hung or failed to save."),
+    (
+        "redis_foreign_commands",
+        "redis_foreign_commands_total",
+        "Commands that it has refused to clients other than the node.",
+    ),
 ];
 
 /// The counters whose metrics have another unit: as in `OF_STORE`, and then the divisor.

@@ -50,8 +50,8 @@ impl MetricsServer {
                 .try_clone_to_owned()
                 .map_err(|cause| Error::os("share a socket", cause))?,
         )?;
-        let (stopped, stop) =
-            nix::unistd::pipe().map_err(|cause| Error::os("make a pipe", cause))?;
+        let (stopped, stop) = nix::unistd::pipe2(nix::fcntl::OFlag::O_CLOEXEC)
+            .map_err(|cause| Error::os("make a pipe", cause))?;
         let thread = spawn("metrics".into(), move || run(&listener, &stopped, &daemon))?;
         Ok(Self { stop: Some(stop), thread: Some(thread) })
     }

@@ -23,9 +23,14 @@ pub(super) struct KeylessContext<'a> {
 }
 
 impl KeylessContext<'_> {
+    /// Whether the daemon presents itself as a node of Redis Cluster.
+    pub fn is_cluster_enabled(&self) -> bool {
+        self.cluster.is_some_and(|admission| !admission.is_keyed())
+    }
+
     /// The server's mode, in Redis's words.
     pub fn mode(&self) -> &'static str {
-        if self.cluster.is_some() { "cluster" } else { "standalone" }
+        if self.is_cluster_enabled() { "cluster" } else { "standalone" }
     }
 }
 

@@ -3,14 +3,14 @@
 
 use super::command::{Command, CommandFn, Control, KeylessContext};
 use super::commands::{COMMANDS, strings};
-use super::forward::{Client, Finished, ForwardedCommand};
+use super::forward::ForwardedCommand;
 use super::lookup;
 use super::multi::{self, Queue, Watches};
 use super::parse::Arguments;
 use super::reply::{
     CommandResult, Failure, HEADER, Reply, bulk_header, count_found, describe, is, wrong_arity,
 };
-use super::routing::{Routed, Router};
+use super::routing::Router;
 use super::split::{ClusterKeys, WalkState};
 use super::state::{ClientState, ReplyMode};
 use crate::serve::net::{ClientInfo, Count, Labels, RequestContext, SLACK};
@@ -37,16 +37,16 @@ pub(super) struct Dispatcher {
     pub state: ClientState,
     /// Whether the client must give the password, at first and after RESET.
     pub needs_password: bool,
-    client: Arc<ClientInfo>,
+    pub client: Arc<ClientInfo>,
     /// The commands since MULTI, while a transaction is open.
     pub queue: Option<Queue>,
     pub watches: Watches,
     pub has_quit: bool,
     /// Whether commands may have to go to a primary, or one has gone there.
     pub may_forward: bool,
-    forwarded: Option<Box<ForwardedCommand>>,
+    pub forwarded: Option<Box<ForwardedCommand>>,
     /// In a node of a cluster, from the first command on.
-    router: Option<Box<(Router, WalkState)>>,
+    pub router: Option<Box<(Router, WalkState)>>,
     /// How many bytes of [`Call::following`] the last command has answered too.
     pub answered_ahead: usize,
 }
@@ -86,6 +86,8 @@ impl Dispatcher {
         let is_done = is_plain && !has_left && self.try_fast_path(call, context);
         if !is_done {
             self.execute_any(call, context)?;
+        } else if let Some(admission) = context.cluster {
+            admission.note_operation(call.arguments[1]);
         }
         if let Some(router) = &mut self.router {
             router.0.session.note_progress();
@@ -150,13 +152,7 @@ impl Dispatcher {
                     self.control(control, call, context)
                 }
                 (Some(queue), _) => {
-                    let queued =
-                        context.session.with_quota(|_| queue.push(command, call.arguments));
-                    if let Err(Halt::Failed(_)) = queued {
-                        queue.abort();
-                    }
-                    queued?;
-                    Ok(Reply::new(context.out, false).status("QUEUED"))
+                    queue.answer_push(context, |queue| queue.push(command, call.arguments))
                 }
                 (None, _) => self.run_alone(command, call, context),
             })
@@ -198,108 +194,6 @@ impl Dispatcher {
         self.may_forward = context.cluster.is_some()
             || context.server.upstream().is_some()
             || self.forwarded.is_some();
-    }
-
-    /// Finds the node of a cluster on which a command runs. Returns `None` if that is this one, or if the
-    /// command is no longer `admitted`.
-    #[inline(never)]
-    fn route(
-        &mut self,
-        admitted: &mut CommandResult<&'static Command>,
-        call: Call<'_>,
-        context: &mut RequestContext<'_>,
-    ) -> Option<Result<CommandResult, Halt>> {
-        let (router, _) = &mut **self
-            .router
-            .get_or_insert_with(|| Box::new((Router::new(&self.client), WalkState::default())));
-        let following = if self.state.replies == ReplyMode::On { call.following } else { &[] };
-        let client = Client {
-            queue: self.queue.as_ref(),
-            watches: &mut self.watches,
-            is_resp3: self.state.labels.is_resp3,
-            following,
-        };
-        match router.route(
-            (admitted.as_deref().ok(), call.arguments),
-            client,
-            self.state.may_be_stale,
-            context,
-        ) {
-            Ok(Routed::Here) => None,
-            Ok(Routed::Rejected(failure)) => {
-                *admitted = Err(failure);
-                None
-            }
-            Ok(Routed::Finished(Finished { result, following_bytes, was_exec })) => {
-                self.answered_ahead = following_bytes;
-                if was_exec {
-                    self.discard();
-                }
-                Some(Ok(result))
-            }
-            Err(Halt::Failed(_)) if router.is_waiting() => {
-                // There is no memory for the errors, and the commands must not be sent again.
-                self.has_quit = true;
-                Some(Ok(Ok(())))
-            }
-            Err(halt) => {
-                if matches!(halt, Halt::Failed(_)) && self.queue.is_some() {
-                    self.discard();
-                }
-                Some(Err(halt))
-            }
-        }
-    }
-
-    /// Sends an admitted `command` to the primary, or waits for the one that has gone there. Returns `None`
-    /// if the command is not one for the primary.
-    #[cold]
-    fn forward(
-        &mut self,
-        command: Option<&Command>,
-        call: Call<'_>,
-        context: &mut RequestContext<'_>,
-    ) -> Option<Result<CommandResult, Halt>> {
-        let is_resp3 = self.state.labels.is_resp3;
-        if self.forwarded.is_none() {
-            let following = if self.state.replies == ReplyMode::On { call.following } else { &[] };
-            let client = Client {
-                queue: self.queue.as_ref(),
-                watches: &mut self.watches,
-                is_resp3,
-                following,
-            };
-            match ForwardedCommand::begin(
-                context.server.upstream()?,
-                (command?, call.arguments),
-                client,
-                context,
-            ) {
-                Ok(forwarded) => self.forwarded = Some(forwarded?.into()),
-                Err(halt) => {
-                    if matches!(halt, Halt::Failed(_)) && self.queue.is_some() {
-                        self.discard();
-                    }
-                    return Some(Err(halt));
-                }
-            }
-        }
-        let finished = self.forwarded.as_mut()?.finish(&mut self.watches, is_resp3, context);
-        match finished {
-            Ok(Finished { result, following_bytes, was_exec }) => {
-                (self.forwarded, self.answered_ahead) = (None, following_bytes);
-                if was_exec {
-                    self.discard();
-                }
-                Some(Ok(result))
-            }
-            Err(Halt::Failed(_)) => {
-                // There is no memory for the errors, and the commands must not be sent again.
-                self.has_quit = true;
-                Some(Ok(Ok(())))
-            }
-            Err(halt) => Some(Err(halt)),
-        }
     }
 
     /// Looks a command up, and makes the checks that come before it runs or is queued.
@@ -364,7 +258,7 @@ impl Dispatcher {
         context.out.rewind();
     }
 
-    fn discard(&mut self) {
+    pub fn discard(&mut self) {
         self.queue = None;
         self.watches.clear();
     }
@@ -410,7 +304,8 @@ impl Dispatcher {
             CommandFn::All(run) => {
                 session.with_quota(|session| match cluster.zip(self.router.as_deref_mut()) {
                     Some((admission, (router, state))) => {
-                        let (is_own_shard, waker) = (router.is_redirected, session.waker());
+                        let (is_own_shard, waker) =
+                            (router.is_redirected(admission), session.waker());
                         let mut keys = ClusterKeys {
                             admission,
                             client: &mut router.session,

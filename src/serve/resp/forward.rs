@@ -55,10 +55,27 @@ pub(super) struct Client<'a> {
     pub following: &'a [u8],
 }
 
+impl Client<'_> {
+    /// The header for commands that need no session.
+    pub fn header(&self) -> ForwardHeader {
+        ForwardHeader::new(if self.is_resp3 { Dialect::Resp3 } else { Dialect::Resp2 })
+    }
+}
+
 /// The number and the bytes of the whole, well-formed commands at the start of `input` that `accepts` takes.
 pub(super) fn leading(
     input: &[u8],
-    accepts: impl Fn(&Command, Arguments<'_>) -> bool,
+    mut accepts: impl FnMut(&Command, Arguments<'_>) -> bool,
+) -> (usize, usize) {
+    leading_arguments(input, |arguments| {
+        lookup::find(COMMANDS, arguments).is_ok_and(|command| accepts(command, arguments))
+    })
+}
+
+/// Like [`leading`], for commands that need not be Nibble's own.
+pub(super) fn leading_arguments<'a>(
+    input: &'a [u8],
+    mut accepts: impl FnMut(&[&'a [u8]]) -> bool,
 ) -> (usize, usize) {
     let (input, mut arguments) = (&input[..input.len().min(MAX_FOLLOWING_BYTES)], Vec::new());
     let (mut count, mut len) = (0, 0);
@@ -66,7 +83,7 @@ pub(super) fn leading(
         && let rest @ [b'*', ..] = &input[len..]
         && let Ok(Some(mut parser @ ArrayParser { left: 1.., .. })) = ArrayParser::begin(rest, true)
         && parser.collect(rest, &mut arguments) == Ok(true)
-        && lookup::find(COMMANDS, &arguments).is_ok_and(|command| accepts(command, &arguments))
+        && accepts(&arguments)
     {
         arguments.clear();
         (count, len) = (count + 1, len + parser.at);

@@ -1,16 +1,19 @@
 //! Implements Redis's protocol, RESP2 and RESP3, with the replies and error texts of Redis 7.2.
 //!
 //! `handler` splits the input into requests with `parse`, and passes each to `dispatch`. That finds
-//! the command with `lookup`, and runs it, or queues it in `multi` while a transaction is open. A replica
-//! sends writes to its primary through `forward`.
+//! the command with `lookup`, and runs it, or queues it in `multi` while a transaction is open. Through
+//! `remote`, a replica sends writes to its primary (`forward`), and a node of a cluster sends commands to their
+//! shards (`routing`, `split`) or to Redis servers (`proxy`, `classify`, `each_shard`).
 //!
 //! `commands` has the table of commands and their implementations, and `command` defines an entry
 //! of that table. Commands write their results through `reply`, change the connection's `state`,
 //! and list keys through `keyspace` and `glob`.
 
+mod classify;
 mod command;
 mod commands;
 mod dispatch;
+mod each_shard;
 mod forward;
 mod glob;
 mod handler;
@@ -18,6 +21,8 @@ mod keyspace;
 mod lookup;
 mod multi;
 mod parse;
+mod proxy;
+mod remote;
 mod reply;
 mod routing;
 mod split;

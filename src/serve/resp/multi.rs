@@ -140,26 +140,51 @@ impl Queue {
     }
 
     pub fn push(&mut self, command: &Command, arguments: Arguments<'_>) -> Result<(), Retry> {
-        let (len, locks_all_keys) =
-            (parse::encoded_len(arguments), matches!(command.run, CommandFn::All(_)));
+        let locks_all_keys = matches!(command.run, CommandFn::All(_));
+        if self.is_aborted {
+            return Ok(());
+        } else if locks_all_keys && self.whole == MAX_WHOLE {
+            return Err(too_many("32 commands on all keys"));
+        }
+        self.push_for_server(arguments, command.writes())?;
+        self.uses_connection |= command.uses_connection();
+        self.arguments = self.arguments.max(arguments.len());
+        self.keys += command.keys_of(arguments).count();
+        self.whole += usize::from(locks_all_keys);
+        Ok(())
+    }
+
+    /// Adds a command that only a Redis server will run.
+    pub fn push_for_server(&mut self, arguments: Arguments<'_>, writes: bool) -> Result<(), Retry> {
+        let len = parse::encoded_len(arguments);
         if self.is_aborted {
             return Ok(());
         } else if self.commands == MAX_COMMANDS {
             return Err(too_many("1048576 commands"));
         } else if self.requests.len() + len > MAX_BYTES {
             return Err(too_many("1 GiB"));
-        } else if locks_all_keys && self.whole == MAX_WHOLE {
-            return Err(too_many("32 commands on all keys"));
         }
         self.claim.reserve(&mut self.requests, len)?;
         parse::encode(arguments, &mut self.requests);
-        self.commands += 1;
-        self.has_writes |= command.writes();
-        self.uses_connection |= command.uses_connection();
-        self.arguments = self.arguments.max(arguments.len());
-        self.keys += command.keys_of(arguments).count();
-        self.whole += usize::from(locks_all_keys);
+        (self.commands, self.has_writes) = (self.commands + 1, self.has_writes || writes);
         Ok(())
+    }
+
+    /// Queues a command with `push`, and writes the reply. If there is no memory for it, EXEC will fail.
+    pub fn answer_push(
+        &mut self,
+        context: &mut RequestContext<'_>,
+        push: impl Fn(&mut Self) -> Result<(), Retry>,
+    ) -> Result<CommandResult, Halt> {
+        let queued = context.session.with_quota(|_| push(self));
+        if let Err(Halt::Failed(_)) = queued {
+            self.abort();
+        }
+        queued.map(|()| Reply::new(context.out, false).status("QUEUED"))
+    }
+
+    pub fn is_aborted(&self) -> bool {
+        self.is_aborted
     }
 
     /// Whether a replica must have its primary run the commands. One that will fail anyway runs nothing.
@@ -190,7 +215,7 @@ impl Queue {
     }
 
     /// Calls `visit` with each command.
-    fn each<'q, E>(
+    pub fn each<'q, E>(
         &'q self,
         mut visit: impl FnMut(&Command, &[&'q [u8]]) -> Result<(), E>,
     ) -> Result<(), E> {

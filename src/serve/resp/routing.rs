@@ -1,24 +1,25 @@
 //! Decides where a Redis command runs in a cluster. A client on TCP is redirected to the owner of its key,
-//! and one on a Unix socket has its commands forwarded there.
+//! and one on a Unix socket has its commands forwarded there. With keyed placement, all are forwarded.
 //!
 //! A pipeline keeps its order, so only the commands that follow each other for one node go together.
 
+use super::classify::CROSSSLOT;
 use super::command::{Command, CommandFn, Control};
-use super::forward::{Client, Finished, MULTI, leading};
+use super::each_shard::EachShard;
+use super::forward::{Client, Finished, MULTI, leading, leading_arguments};
 use super::parse::{self, Arguments};
-use super::reply::{Failure, Reply};
+use super::reply::{CommandResult, Failure, Reply, count_found, is};
 use super::split::SplitCommand;
 use crate::cluster::{Admission, ClientSession, Peer, Target};
-use crate::peer::{Blocked, Dialect, ForwardHeader, Outcome};
+use crate::peer::{Blocked, ForwardHeader, Outcome};
 use crate::replication::Destination;
 use crate::serve::net::{ClientInfo, Forwarding, RequestContext, UNKNOWN_IN_CLUSTER};
 use crate::store::Halt;
 use nibble_layout::error::{Error, ErrorKind};
-use nibble_layout::slots::slot_of;
+use nibble_layout::front_table::Held;
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
-
-const CROSSSLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 
 /// What has become of a command.
 pub(super) enum Routed {
@@ -26,11 +27,15 @@ pub(super) enum Routed {
     Here,
     /// It neither runs nor is queued.
     Rejected(Failure),
+    /// It is queued for a Redis server.
+    Queued {
+        writes: bool,
+    },
     Finished(Finished),
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+pub(super) enum Kind {
     /// A command, with this many later ones.
     Plain(usize),
     Watch,
@@ -39,37 +44,43 @@ enum Kind {
 }
 
 /// A command that has gone to another node.
-struct Forwarded {
-    forwarding: Forwarding,
-    kind: Kind,
+pub(super) struct Forwarded {
+    pub forwarding: Forwarding,
+    pub kind: Kind,
     /// The bytes that were sent, up to the command's end.
-    len: usize,
+    pub len: usize,
     /// The bytes of the later commands.
-    following_bytes: usize,
+    pub following_bytes: usize,
     /// Whether any of the commands writes.
-    writes: bool,
+    pub writes: bool,
+    /// The keys that they write, if the node has a front cache.
+    pub written: Vec<Box<[u8]>>,
 }
 
-enum Pending {
+pub(super) enum Pending {
     Forwarded(Forwarded),
     Split(SplitCommand),
+    EachShard(EachShard),
 }
 
 /// What a connection to a node of a cluster keeps from one command to the next.
 pub(super) struct Router {
     pub session: ClientSession,
-    /// Whether the client goes to the owner of each key itself.
-    pub is_redirected: bool,
+    is_on_tcp: bool,
     /// The slot of the watched keys and of the queued commands.
-    slot: Option<u16>,
+    pub slot: Option<u16>,
     /// The node that watches keys for the client.
     watcher: Weak<Peer>,
-    pending: Option<Pending>,
+    pub pending: Option<Pending>,
 }
 
 /// The slot of a command's keys, if it has any. The error says that they have several.
-fn slot_of_keys(command: &Command, arguments: Arguments<'_>) -> Result<Option<u16>, ()> {
-    let mut slots = command.keys_of(arguments).map(slot_of);
+fn slot_of_keys(
+    admission: &Admission<'_>,
+    command: &Command,
+    arguments: Arguments<'_>,
+) -> Result<Option<u16>, ()> {
+    let mut slots = command.keys_of(arguments).map(|key| admission.slot_of(key));
     let first = slots.next();
     if slots.all(|slot| Some(slot) == first) { Ok(first) } else { Err(()) }
 }
@@ -78,10 +89,57 @@ impl Router {
     pub fn new(client: &ClientInfo) -> Self {
         Self {
             session: ClientSession::since(client.world_line),
-            is_redirected: client.addresses[1].parse::<SocketAddr>().is_ok(),
+            is_on_tcp: client.addresses[1].parse::<SocketAddr>().is_ok(),
             slot: None,
             watcher: Weak::new(),
             pending: None,
+        }
+    }
+
+    /// Whether the client goes to the owner of each key itself.
+    pub fn is_redirected(&self, admission: &Admission<'_>) -> bool {
+        self.is_on_tcp && !admission.is_keyed()
+    }
+
+    /// The error that sends the client to `peer`, if it is to go there.
+    pub fn redirection(
+        &self,
+        admission: &Admission<'_>,
+        slot: u16,
+        peer: &Peer,
+    ) -> Option<Failure> {
+        let (host, port) = peer.addresses.redis.as_ref()?;
+        (self.is_redirected(admission) && !admission.is_own(peer))
+            .then(|| format!("MOVED {slot} {host}:{port}").into())
+    }
+
+    /// Answers a command of `kind` with the error `moved`.
+    pub fn redirect(moved: Failure, kind: Kind, client: &mut Client<'_>) -> Routed {
+        client.watches.note_failure_if(
+            kind == Kind::Watch && client.queue.is_none() && !client.watches.is_empty(),
+        );
+        match kind {
+            Kind::Exec(_) => Routed::Finished(Finished {
+                result: Err(moved),
+                following_bytes: 0,
+                was_exec: true,
+            }),
+            _ => Routed::Rejected(moved),
+        }
+    }
+
+    /// Lets a command with keys wait until the node knows their slots. Returns its rejection if that takes too long.
+    pub fn await_placement(
+        &mut self,
+        admission: &Admission<'_>,
+        context: &RequestContext<'_>,
+    ) -> Result<Option<Routed>, Halt> {
+        let Err(blocked) = admission.check_formed() else { return Ok(None) };
+        match self.session.wait(admission, blocked, context.session.waker()) {
+            Halt::Failed(error) => {
+                Ok(Some(Routed::Rejected(format!("CLUSTERDOWN {error}").into())))
+            }
+            halt => Err(halt),
         }
     }
 
@@ -112,6 +170,11 @@ impl Router {
                 self.pending.take_if(|_| matches!(result, Ok(_) | Err(Halt::Failed(_))));
                 Ok(Finished { result: result?, following_bytes: 0, was_exec: false })
             }
+            Some(Pending::EachShard(each)) => {
+                let result = each.finish(&mut self.session, client.header(), context);
+                self.pending.take_if(|_| matches!(result, Ok(_) | Err(Halt::Failed(_))));
+                Ok(Finished { result: result?, following_bytes: 0, was_exec: false })
+            }
             Some(Pending::Forwarded(forwarded)) => forwarded.finish(&mut client, context)?,
         };
         self.pending = None;
@@ -134,44 +197,59 @@ impl Router {
         self.slot.take_if(|_| client.queue.is_none() && client.watches.is_empty());
         let reject = |failure: &'static str| Ok(Some(Routed::Rejected(failure.into())));
 
-        let (slot, kind, writes) = match (control, client.queue, slot_of_keys(command, arguments)) {
-            (Some(Control::Save), ..) => {
-                self.session.sync(admission, context.session.waker())?;
-                let result = Reply::new(context.out, false).ok();
-                return Ok(Some(Routed::Finished(Finished {
-                    result,
-                    following_bytes: 0,
-                    was_exec: false,
-                })));
-            }
-            (Some(Control::Exec), Some(queue), _) if queue.may_run(client.watches) => {
-                (self.slot, Kind::Exec(queue.commands()), queue.has_writes())
-            }
-            (None, Some(_), _) if matches!(command.run, CommandFn::All(_)) => {
-                return reject("ERR a transaction in a cluster cannot have a command on all keys");
-            }
-            (None, None, Err(())) if !self.is_redirected && SplitCommand::takes(command) => {
-                self.pending =
-                    Some(Pending::Split(SplitCommand::begin(command, arguments, context)?));
-                return Ok(None);
-            }
-            (None, None, Ok(slot)) => (slot, Kind::Plain(0), command.writes()),
-            (None, ..) | (Some(Control::Watch), None, _) => {
-                let slot = slot_of_keys(command, arguments)
-                    .ok()
-                    .filter(|slot| slot.zip(self.slot).is_none_or(|(new, old)| new == old));
-                let Some(slot) = slot else {
-                    client.watches.note_failure_if(control.is_some());
-                    return reject(CROSSSLOT);
-                };
-                self.slot = self.slot.or(slot);
-                (slot, Kind::Watch, false)
-            }
-            _ => (None, Kind::Plain(0), false),
-        };
+        if command.keys.0 != 0
+            && let Some(rejected) = self.await_placement(admission, context)?
+        {
+            client.watches.note_failure_if(control.is_some());
+            return Ok(Some(rejected));
+        }
         // A stale read after WATCH could miss a change that the watch has not seen.
-        let may_be_stale =
-            may_be_stale && !writes && kind == Kind::Plain(0) && client.watches.is_empty();
+        let is_watching = !client.watches.is_empty();
+        let (slot, kind, writes) =
+            match (control, client.queue, slot_of_keys(admission, command, arguments)) {
+                (Some(Control::Save), ..) => {
+                    self.session.sync(admission, context.session.waker())?;
+                    let result = Reply::new(context.out, false).ok();
+                    return Ok(Some(Routed::Finished(Finished {
+                        result,
+                        following_bytes: 0,
+                        was_exec: false,
+                    })));
+                }
+                (Some(Control::Exec), Some(queue), _) if queue.may_run(client.watches) => {
+                    (self.slot, Kind::Exec(queue.commands()), queue.has_writes())
+                }
+                (None, Some(_), _) if matches!(command.run, CommandFn::All(_)) => {
+                    return reject(
+                        "ERR a transaction in a cluster cannot have a command on all keys",
+                    );
+                }
+                (None, None, Err(()))
+                    if !self.is_redirected(admission) && SplitCommand::takes(command) =>
+                {
+                    self.pending = Some(Pending::Split(SplitCommand::begin(
+                        command,
+                        arguments,
+                        !is_watching,
+                        context,
+                    )?));
+                    return Ok(None);
+                }
+                (None, None, Ok(slot)) => (slot, Kind::Plain(0), command.writes()),
+                (None, ..) | (Some(Control::Watch), None, _) => {
+                    let slot = slot_of_keys(admission, command, arguments)
+                        .ok()
+                        .filter(|slot| slot.zip(self.slot).is_none_or(|(new, old)| new == old));
+                    let Some(slot) = slot else {
+                        client.watches.note_failure_if(control.is_some());
+                        return reject(CROSSSLOT);
+                    };
+                    self.slot = self.slot.or(slot);
+                    (slot, Kind::Watch, false)
+                }
+                _ => (None, Kind::Plain(0), false),
+            };
+        let may_be_stale = may_be_stale && !writes && kind == Kind::Plain(0) && !is_watching;
         let Some(slot) = slot.filter(|&slot| !(may_be_stale && admission.has_copy_of(slot))) else {
             return Ok(Some(Routed::Here));
         };
@@ -187,20 +265,22 @@ impl Router {
                         .note_failure_if(kind == Kind::Watch && matches!(halt, Halt::Failed(_)))
                 })?,
         };
-        let Target::Remote(peer) = target else { return Ok(Some(Routed::Here)) };
-        if let Some((host, port)) = peer.addresses.redis.as_ref().filter(|_| self.is_redirected) {
-            client
-                .watches
-                .note_failure_if(kind == Kind::Watch && !is_queued && !client.watches.is_empty());
-            let moved = format!("MOVED {slot} {host}:{port}").into();
-            return Ok(Some(match kind {
-                Kind::Exec(_) => Routed::Finished(Finished {
-                    result: Err(moved),
-                    following_bytes: 0,
-                    was_exec: true,
-                }),
-                _ => Routed::Rejected(moved),
-            }));
+        let Target::Remote(peer) = target else {
+            command.keys_of(arguments).for_each(|key| admission.note_operation(key));
+            return Ok(Some(Routed::Here));
+        };
+        if let Some(moved) = self.redirection(admission, slot, peer) {
+            return Ok(Some(Self::redirect(moved, kind, client)));
+        } else if command.name == "get"
+            && kind == Kind::Plain(0)
+            && !is_watching
+            && let Some(result) = self.read_copy(admission, arguments[1], client, context)?
+        {
+            return Ok(Some(Routed::Finished(Finished {
+                result,
+                following_bytes: 0,
+                was_exec: false,
+            })));
         }
         // Keys that another node has watched count as changed.
         let is_watched_elsewhere = client.watches.has_local_keys()
@@ -214,7 +294,8 @@ impl Router {
                 return Ok(Some(Routed::Here));
             }
         }
-        let forwarded = self.forward(admission, (peer, kind, writes), arguments, client, context);
+        let forwarded =
+            self.forward(admission, (peer, kind, writes), (command, arguments), client, context);
         client
             .watches
             .note_failure_if(kind == Kind::Watch && matches!(forwarded, Err(Halt::Failed(_))));
@@ -222,31 +303,90 @@ impl Router {
         Ok(None)
     }
 
+    /// Answers a GET from the front cache, unless it must go to the key's owner.
+    fn read_copy(
+        &mut self,
+        admission: &Admission<'_>,
+        key: &[u8],
+        &Client { is_resp3, following, .. }: &Client<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Option<CommandResult>, Halt> {
+        let RequestContext { session, out, counts, .. } = context;
+        let copy =
+            self.session.read_copy(admission, (key, || session.waker()), |held: Held<'_>| {
+                held.value.map(<[u8]>::to_vec)
+            });
+        if let Some(front) = admission.cluster().front.as_ref().filter(|_| copy.is_err()) {
+            // The later reads of a pipeline get their copies in the same round trip.
+            let mut locked = front.lock();
+            leading_arguments(following, |arguments| {
+                if let &[name, key] = arguments
+                    && is(name, "get")
+                    && matches!(
+                        admission.route(admission.slot_of(key), false),
+                        Ok(Target::Remote(_))
+                    )
+                {
+                    locked.prefetch(key);
+                }
+                true
+            });
+        }
+        let Some(value) = copy? else { return Ok(None) };
+        session.with_quota(|_| {
+            let mut reply = Reply::new(out, is_resp3);
+            let written = match &value {
+                Some(value) => reply.bulk(value),
+                None => reply.null(),
+            };
+            reply.settle(written)
+        })?;
+        session.finish();
+        count_found(counts, [value.is_none(), value.is_some()].map(usize::from));
+        Ok(Some(Ok(())))
+    }
+
     fn forward(
         &mut self,
         admission: &Admission<'_>,
         (peer, kind, writes): (&Arc<Peer>, Kind, bool),
-        arguments: Arguments<'_>,
+        (command, arguments): (&Command, Arguments<'_>),
         client: &mut Client<'_>,
         context: &mut RequestContext<'_>,
     ) -> Result<Forwarded, Halt> {
-        let (may_write, has_write) = (
-            self.session.is_informed(admission) && !context.session.is_read_only(),
-            std::cell::Cell::new(writes),
-        );
+        let may_write = self.session.is_informed(admission) && !context.session.is_read_only();
+        let (front, mut has_write, mut written) =
+            (admission.cluster().front.as_ref(), writes, Vec::new());
+        let mut note_writes = |command: &Command, arguments: Arguments<'_>| {
+            has_write |= command.writes();
+            written.extend(
+                command
+                    .keys_of(arguments)
+                    .filter(|_| front.is_some() && command.writes())
+                    .map(Box::from),
+            );
+        };
+        note_writes(command, arguments);
+        if let Some(queue) = client.queue.filter(|_| front.is_some()) {
+            let Ok(()) = queue
+                .each(|command, arguments| Ok::<_, Infallible>(note_writes(command, arguments)));
+        }
+        let may_use_copies = client.watches.is_empty();
         let goes_along = |command: &Command, arguments: Arguments<'_>| {
             let is_plain =
                 matches!(command.run, CommandFn::Key(_) | CommandFn::Each(_) | CommandFn::Keys(_));
             let slot = (is_plain && command.takes(arguments.len()))
-                .then(|| slot_of_keys(command, arguments).ok())
+                .then(|| slot_of_keys(admission, command, arguments).ok())
                 .flatten()
                 .flatten();
-            let target = slot
-                .filter(|_| may_write || !command.writes())
-                .map(|slot| admission.route(slot, false));
-            let goes =
-                matches!(target, Some(Ok(Target::Remote(other))) if Arc::ptr_eq(other, peer));
-            has_write.set(has_write.get() || goes && command.writes());
+            let goes = slot.is_some_and(|slot| {
+                (may_write || !command.writes()) && admission.is_primary_of(slot, peer)
+            }) && !(command.name == "get"
+                && may_use_copies
+                && front.is_some_and(|front| front.takes(arguments[1])));
+            if goes {
+                note_writes(command, arguments);
+            }
             goes
         };
         let (kind, before, after, count) = match (kind, client.queue) {
@@ -264,8 +404,7 @@ impl Router {
         let destination = admission
             .stamp_for(peer, count)
             .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
-        let header =
-            ForwardHeader::new(if client.is_resp3 { Dialect::Resp3 } else { Dialect::Resp2 });
+        let header = client.header();
         let most = before[0].len() + before[1].len() + parse::encoded_len(arguments) + after.len();
         let mut len = 0;
         let forwarding = Forwarding::begin(&destination, context, most, |body| {
@@ -288,7 +427,8 @@ impl Router {
             kind,
             len,
             following_bytes: after.len(),
-            writes: has_write.get(),
+            writes: has_write,
+            written,
         })
     }
 }
@@ -304,6 +444,11 @@ impl Forwarded {
         let skipped_lines = if let Kind::Exec(commands) = self.kind { commands + 1 } else { 0 };
         let start = context.out.bytes().len();
         let outcome = self.forwarding.finish(context, skipped_lines)?;
+        if let Some(front) =
+            context.cluster.and_then(|admission| admission.cluster().front.as_ref())
+        {
+            front.invalidate(self.written.iter().map(|key| &**key));
+        }
         let has_run =
             matches!(&outcome, Outcome::Shard(outcome) if outcome.done >= self.len as u64);
         // Whatever goes wrong with a session, the keys that it watched count as changed.

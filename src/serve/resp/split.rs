@@ -46,6 +46,7 @@ impl SplitCommand {
     pub fn begin(
         command: &Command,
         arguments: Arguments<'_>,
+        may_use_copies: bool,
         context: &mut RequestContext<'_>,
     ) -> Result<Self, Halt> {
         let (code, keys) = (code_of(command).expect("the command can be split"), &arguments[1..]);
@@ -55,6 +56,7 @@ impl SplitCommand {
             return Err(nibble_layout::limits::too_large("key", key.len(), MAX_KEY_LEN).into());
         }
         let mut scatter = Scatter::after(false);
+        scatter.may_use_copies = may_use_copies;
         scatter.charge =
             Some(context.session.charge(keys.iter().map(|key| KEY_BYTES + 2 * key.len()).sum())?);
         keys.iter().for_each(|key| scatter.push(&Request::new(code, key)));

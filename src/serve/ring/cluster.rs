@@ -7,7 +7,6 @@ use crate::store::{Charge, Halt, OpContext, Sink};
 use nibble_layout::channel::{Channel, NO_WORLD_LINE};
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, ErrorKind, Result};
-use nibble_layout::slots::slot_of;
 use nibble_layout::wire::entries::EntryPage;
 use nibble_layout::wire::page::{self, Cursor};
 use nibble_layout::wire::reply::{self, Answer};
@@ -127,7 +126,11 @@ impl ClientState {
         needs_no_route(request, context)
             || request.code.has_key()
                 && (!is_write || self.session.is_informed(admission))
-                && matches!(admission.route(slot_of(request.key), is_write), Ok(Target::Local))
+                && admission.cluster().redis.is_none()
+                && matches!(
+                    admission.route(admission.slot_of(request.key), is_write),
+                    Ok(Target::Local)
+                )
     }
 
     /// Looks at the start of a chunk, and at no more than `most` requests that run on the worker.

@@ -3,7 +3,7 @@
 //!
 //! The client can write its rings at any moment, so a chunk is copied out before it is decoded.
 
-use super::cluster::{self, ClusterClient};
+use super::cluster::ClusterClient;
 use super::forward::{ForwardedRequests, Leading, is_forwarded};
 use super::outbox::Outbox;
 use super::shared_memory::ChannelMemory;
@@ -12,7 +12,7 @@ use crate::replication::Replication;
 use crate::serve::mailbox::ConnectionWaker;
 use crate::serve::{access, system};
 use crate::store::{
-    Batch, Charge, Engine, Halt, HolderCounts, OpContext, Pin, Sink, StalledTransfer, Term,
+    Batch, Charge, Engine, Halt, HolderCounts, OpContext, Pin, Sink, StalledTransfer,
 };
 use nibble_layout::commit::Commit;
 use nibble_layout::error::{Error, Result};
@@ -59,7 +59,9 @@ enum WaitState {
 /// Buffers that a worker lends to each connection in turn.
 #[derive(Default)]
 pub(crate) struct Scratch {
-    chunk: Vec<u8>,
+    pub(super) chunk: Vec<u8>,
+    /// How many requests the last group has run.
+    pub(super) done: usize,
     requests: Vec<Request<'static>>,
     /// The clock, as the worker last read it between requests.
     pub reading: (Stamp, CoreId),
@@ -73,14 +75,14 @@ pub(crate) struct RingConnection {
     pub channel: ChannelMemory,
     /// Set while an upload or download is stalled.
     stalled: Option<StalledTransfer>,
-    requests: Consumer,
+    pub(super) requests: Consumer,
     /// How many bytes at the start of the oldest chunk have been dealt with.
-    resume: usize,
+    pub(super) resume: usize,
     upload: Option<Box<Upload>>,
-    outbox: Outbox,
+    pub(super) outbox: Outbox,
     /// How many requests to decode next. This shrinks when only a few of a group get to run.
-    group: usize,
-    context: OpContext,
+    pub(super) group: usize,
+    pub(super) context: OpContext,
     state: WaitState,
     /// The commit that must be durable before the outbox is flushed.
     awaited: Option<Commit>,
@@ -88,7 +90,7 @@ pub(crate) struct RingConnection {
     forwarded: Option<ForwardedRequests>,
     replication: Arc<Replication>,
     /// Present in a node of a cluster.
-    cluster: Option<Box<ClusterClient>>,
+    pub(super) cluster: Option<Box<ClusterClient>>,
     waker: Arc<ConnectionWaker>,
     pub last_active: Instant,
     /// Whether the connection has advanced since `last_active`.
@@ -96,7 +98,7 @@ pub(crate) struct RingConnection {
     /// The CPU on which the client last reported running.
     pub cpu: u32,
     pub socket: UnixStream,
-    engine: Arc<Engine>,
+    pub(super) engine: Arc<Engine>,
     _charge: Charge,
 }
 
@@ -349,7 +351,7 @@ impl RingConnection {
 
     /// Runs up to a group of requests of the chunk in `scratch`, which has `len` bytes.
     #[inline(always)]
-    fn run_requests(&mut self, scratch: &mut Scratch, len: usize) -> Result<bool, Halt> {
+    pub(super) fn run_requests(&mut self, scratch: &mut Scratch, len: usize) -> Result<bool, Halt> {
         let start = &scratch.chunk[self.resume..];
         let (ring, mut rest) = (self.channel.requests(), start);
         if let Ok(Decoded::Whole(only)) = request::decode(&mut rest)
@@ -358,7 +360,7 @@ impl RingConnection {
             let mut batch =
                 Batch { reading: Some(scratch.reading), ..Batch::new(std::slice::from_ref(&only)) };
             self.engine.run(&mut batch, &mut self.context, &mut self.outbox)?;
-            self.resume = 0;
+            (self.resume, scratch.done) = (0, 1);
             self.requests.pop(ring, len);
             return Ok(true);
         }
@@ -388,101 +390,9 @@ impl RingConnection {
         if rest.is_empty() {
             self.requests.pop(ring, len);
         }
+        scratch.done = batch.done;
         scratch.requests = recycle(requests);
         ran.map(|()| true)
-    }
-
-    /// Runs requests of the oldest chunk in a node of a cluster, or waits for those that have left it.
-    #[inline(never)]
-    fn work_in_cluster(&mut self, scratch: &mut Scratch) -> Result<bool, Halt> {
-        let mut client = self.cluster.take().expect("the daemon is a node of a cluster");
-        let was_waiting = client.state.is_waiting();
-        let mut worked =
-            if was_waiting { Ok(true) } else { self.route_chunk(&mut client, scratch) };
-        let has_taken = !was_waiting && client.state.is_waiting();
-        scratch.has_forwarded_batch |= client.state.has_batch();
-        if client.state.is_waiting() && worked.is_ok() {
-            let admission = client.cluster.enter();
-            let polled =
-                client.state.poll(&admission, (&self.channel, &mut self.outbox), &mut self.context);
-            worked = polled.map(|()| true);
-        }
-        client.state.publish_world_line(&self.channel);
-        self.cluster = Some(client);
-        if let Some((copy, len)) = self.outbox.copied_view.take() {
-            self.send_view(&copy, (0, len))?;
-        }
-        match worked {
-            // The client may be waiting for the room that its requests have left in the ring.
-            Err(Halt::Parked) if has_taken => Err(Halt::Unfinished),
-            worked => worked,
-        }
-    }
-
-    fn route_chunk(
-        &mut self,
-        client: &mut ClusterClient,
-        scratch: &mut Scratch,
-    ) -> Result<bool, Halt> {
-        scratch.chunk.clear();
-        let Some(mut len) = self.requests.peek(self.channel.requests(), &mut scratch.chunk)? else {
-            return Ok(false);
-        };
-        let start =
-            scratch.chunk.get(self.resume..).ok_or_else(|| Error::protocol("a chunk changed"))?;
-        let (admission, state) = (client.cluster.enter(), &mut client.state);
-        state.adopt_world_line(&client.cluster, &self.channel);
-        match state.take_leading(&admission, (start, self.group), &self.context)? {
-            cluster::Leading::Local(count) => {
-                self.group = count.max(1);
-                return self.run_requests(scratch, len);
-            }
-            cluster::Leading::Taken(bytes) => self.resume += bytes,
-        }
-        self.context.release();
-
-        while self.resume == len {
-            self.requests.pop(self.channel.requests(), len);
-            self.resume = 0;
-            scratch.chunk.clear();
-            let next = if state.wants_more() {
-                self.requests.peek(self.channel.requests(), &mut scratch.chunk)?
-            } else {
-                None
-            };
-            let Some(next) = next else { break };
-            (len, self.resume) = (next, state.gather(&scratch.chunk, &self.context)?);
-        }
-        Ok(true)
-    }
-
-    /// Runs a streamed request in a node of a cluster, or makes it pending.
-    #[cold]
-    fn run_upload_in_cluster(
-        &mut self,
-        client: &mut ClusterClient,
-        upload: &Upload,
-    ) -> Result<(), Halt> {
-        let ((request, streamed), admission) = (upload.request(), client.cluster.enter());
-        client.state.adopt_world_line(&client.cluster, &self.channel);
-        if client.state.runs_here(&admission, &request, &self.context) {
-            return self.engine.run(
-                &mut Batch { streamed, ..Batch::new(&[request]) },
-                &mut self.context,
-                &mut self.outbox,
-            );
-        }
-        drop(admission);
-        match self.engine.charge(2 * request.body_len(), Term::Request, &mut self.context) {
-            Ok(charge) => client.state.begin(&request, &self.context, Some(charge)),
-            Err(Halt::Failed(error)) => {
-                self.outbox.error(error);
-                self.context.failed = true;
-            }
-            Err(halt) => return Err(halt),
-        }
-        self.context.release();
-        Ok(())
     }
 
     #[inline(never)]
@@ -579,7 +489,7 @@ impl RingConnection {
         Ok(())
     }
 
-    fn send_view(&mut self, file: &OwnedFd, (start, len): (usize, usize)) -> Result<()> {
+    pub(super) fn send_view(&mut self, file: &OwnedFd, (start, len): (usize, usize)) -> Result<()> {
         system::send(&self.socket, &[0], &[file.as_fd()])
             .map_err(|cause| Error::os("send a view", cause))?;
         self.outbox.answer(Answer::Value(&reply::encode_place(start, len)));

@@ -28,7 +28,7 @@ impl CounterPages {
         })
     }
 
-    pub fn add_to(&self, stats: &mut Stats) {
+    pub fn add_to(&self, stats: &mut Stats, has_front_cache: bool) {
         // SAFETY: the region is large enough and lives as long as `self`, and any bits are valid.
         let counters: &ClientCounters = unsafe { self.region.memory().cast().as_ref() };
         let sum = |count: &dyn Fn(&Counts) -> &AtomicU64| {
@@ -38,6 +38,9 @@ impl CounterPages {
         };
         stats.add("direct_reads", sum(&|counts| &counts.reads));
         stats.add("direct_misses", sum(&|counts| &counts.misses));
+        if has_front_cache {
+            stats.add("front_cache_direct_hits", sum(&|counts| &counts.copy_reads));
+        }
         stats.add("ring_latency_nanos", sum(&|counts| &counts.trip_nanos));
         for bucket in 0..TRIP_BUCKETS {
             stats.add(format!("ring_latency_bucket{bucket}"), sum(&|counts| &counts.trips[bucket]));

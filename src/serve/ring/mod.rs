@@ -4,13 +4,14 @@
 //! runs them on the store, and queues the replies in its `outbox`. A request that spans several
 //! chunks is gathered in an `upload`. `wake_scheduler` decides when a worker wakes sleeping
 //! clients, and `workers` lists all workers. `shared_memory` and `counters` own the pages that clients
-//! map beside the store.
+//! map beside the store. In a cluster, `routing` and `cluster` decide where each request runs.
 
 mod cluster;
 mod connection;
 mod counters;
 mod forward;
 mod outbox;
+mod routing;
 mod shared_memory;
 mod upload;
 mod wake_scheduler;

@@ -231,6 +231,12 @@ pub struct Tuning {
     pub data_bytes: Option<u64>,
     /// Whether cold keys are read as if io_uring were forbidden.
     pub no_uring: bool,
+    /// The most keys in a front cache.
+    pub front_entries: Option<u64>,
+    /// The most forwarded requests that a node runs in a second.
+    pub shard_rate: Option<u64>,
+    /// Whether a node passes commands to its Redis server outside the cluster's protocol, and so never commits.
+    pub no_protocol: bool,
 }
 
 impl std::str::FromStr for Tuning {
@@ -253,6 +259,9 @@ impl std::str::FromStr for Tuning {
                 "recovery_millis" => tuning.recovery_millis = number()?,
                 "disk_unit" => tuning.disk_unit = Some(number()?),
                 "data_bytes" => tuning.data_bytes = Some(number()?),
+                "front_entries" => tuning.front_entries = Some(number()?),
+                "shard_rate" => tuning.shard_rate = Some(number()?),
+                "no_protocol" => tuning.no_protocol = number()? != 0,
                 "no_uring" => tuning.no_uring = number()? != 0,
                 "flush" => tuning.flush = number()? != 0,
                 _ => return Err(format!("unknown setting {name:?}")),

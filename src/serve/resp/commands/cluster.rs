@@ -5,10 +5,16 @@ use crate::cluster::{Admission, NodeStatus, ShardStatus, Status};
 use crate::serve::resp::command::KeylessContext;
 use crate::serve::resp::parse::Arguments;
 use crate::serve::resp::reply::{CommandResult, Reply};
-use nibble_layout::slots::{SLOTS, slot_of};
+use nibble_layout::slots::SLOTS;
 
 fn admission<'a>(context: &KeylessContext<'a>) -> CommandResult<&'a Admission<'a>> {
     context.cluster.ok_or("ERR This instance has cluster support disabled".into())
+}
+
+/// Like `admission`, for a command from which a client would route by slot.
+fn by_slot<'a>(context: &KeylessContext<'a>) -> CommandResult<&'a Admission<'a>> {
+    let refusal = "ERR this cluster has keyed placement, so clients cannot route by slot; connect to any node as to a single server";
+    Some(admission(context)?).filter(|admission| !admission.is_keyed()).ok_or(refusal.into())
 }
 
 fn status(context: &KeylessContext<'_>) -> CommandResult<Status> {
@@ -61,7 +67,7 @@ pub(super) fn keyslot(
     arguments: Arguments<'_>,
     reply: &mut Reply<'_>,
 ) -> CommandResult {
-    admission(context).and_then(|_| reply.integer(slot_of(arguments[2])))
+    by_slot(context).and_then(|admission| reply.integer(admission.slot_of(arguments[2])))
 }
 
 pub(super) fn myid(
@@ -110,7 +116,7 @@ pub(super) fn slots(
     _: Arguments<'_>,
     reply: &mut Reply<'_>,
 ) -> CommandResult {
-    let status = status(context)?;
+    let status = by_slot(context)?.status();
     let shards = status.shards.iter().filter(|shard| shard.nodes[0].redis.is_some());
     let mut ranges: Vec<_> =
         shards.flat_map(|shard| shard.slots.iter().map(move |range| (range, shard))).collect();
@@ -137,7 +143,7 @@ pub(super) fn shards(
     _: Arguments<'_>,
     reply: &mut Reply<'_>,
 ) -> CommandResult {
-    let status = status(context)?;
+    let status = by_slot(context)?.status();
     reply.array(status.shards.len())?;
     for shard in &status.shards {
         reply.next()?.map(2)?;
@@ -173,7 +179,7 @@ pub(super) fn nodes(
     _: Arguments<'_>,
     reply: &mut Reply<'_>,
 ) -> CommandResult {
-    let status = status(context)?;
+    let status = by_slot(context)?.status();
     let line = |node: &NodeStatus, primary: Option<&NodeStatus>, slots: &[[u16; 2]]| {
         let ((host, port), peer_port) =
             (node.redis.as_ref()?, node.address.as_ref()?.rsplit(':').next()?);

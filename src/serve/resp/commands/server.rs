@@ -66,7 +66,7 @@ pub(super) fn config_get(
 ) -> CommandResult {
     let mut settings = vec![
         ("appendonly", "no".into()),
-        ("cluster-enabled", if context.cluster.is_some() { "yes" } else { "no" }.into()),
+        ("cluster-enabled", if context.is_cluster_enabled() { "yes" } else { "no" }.into()),
         ("databases", "1".into()),
         ("maxclients", context.server.max_clients.to_string()),
         ("maxmemory", context.engine.geometry().budget.to_string()),
@@ -170,7 +170,7 @@ pub(super) fn info(
             ],
         ),
         ("Replication", &replication),
-        ("Cluster", &[("cluster_enabled", &u8::from(context.cluster.is_some()))]),
+        ("Cluster", &[("cluster_enabled", &u8::from(context.is_cluster_enabled()))]),
         ("Keyspace", &[("db0", &keyspace as _)][..usize::from(stat("keys") > 0)]),
     ];
     let is_wanted = |title: &str| {

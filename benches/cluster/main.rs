@@ -2,40 +2,45 @@
 //! host, are linked by TCP on loopback, and commit to its disk.
 //!
 //! Keys have 24 bytes, and values from 50 to 150. Flags: `--keys COUNT`, `--rounds COUNT`,
-//! `--only ycsb|stock|local|durable|rollback|failover`.
+//! `--only ycsb|stock|local|durable|rollback|failover|balance|hits|simulated|redis`.
 
-#[path = "../tests/support/cluster.rs"]
+#[path = "../../tests/support/cluster.rs"]
 #[allow(dead_code, reason = "this benchmark uses a part")]
 mod cluster;
+#[path = "../common/mod.rs"]
 mod common;
-#[path = "shapes/data.rs"]
+#[path = "../shapes/data.rs"]
 #[allow(dead_code, reason = "this benchmark uses a part")]
 mod data;
-#[path = "../tests/support/etcd.rs"]
+#[path = "../../tests/support/etcd.rs"]
 #[allow(dead_code, reason = "this benchmark uses a part")]
 mod etcd;
-#[path = "../tests/support/hosts.rs"]
+#[path = "../../tests/support/hosts.rs"]
 #[allow(dead_code, reason = "this benchmark uses a part")]
 mod hosts;
-#[path = "../tests/support/namespaces.rs"]
+#[path = "../../tests/support/namespaces.rs"]
 mod namespaces;
-#[path = "../tests/support/protocols.rs"]
+#[path = "../../tests/support/protocols.rs"]
 #[allow(dead_code, reason = "this benchmark uses a part")]
 mod protocols;
 
+mod front_cache;
+mod pipelines;
+mod redis_shards;
+mod simulation;
+
 use cluster::{Cluster, Node};
 use common::daemon::{self, Daemon, Process, eventually};
-use common::peers::{Peer, redis_programs, resp};
+use common::peers::{Peer, redis_programs};
 use common::rounds::Bench;
 use common::{Report, SKEWS, argument, median, rate, wanted};
 use data::{BATCH, Keys, Shape};
 use nibble_client::{Client, CommitStatus};
 use nibble_layout::slots::slot_of;
+use pipelines::Pipelines;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use std::hint::black_box;
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -126,9 +131,6 @@ struct Valkey {
     servers: Vec<(Process, Peer)>,
 }
 
-/// For each batch and shard, the encoded commands and the number of lines in their replies.
-type Pipelines = Vec<[(Vec<u8>, usize); SHARDS]>;
-
 impl Valkey {
     fn loaded(shape: Shape) -> Self {
         let ip = etcd::own_address();
@@ -163,60 +165,12 @@ impl Valkey {
                 connection.run("CLUSTER INFO").starts_with("cluster_state:ok")
             });
         }
-        this.run(&Self::encode(&batches(shape.all().pairs().map(Self::printable), 100)));
+        this.run(&pipelines::encode(&batches(shape.all().pairs(), 100)));
         this
     }
 
-    /// A value of the same length with no line feed, so that replies can be counted by their lines.
-    fn printable<'a>((key, value): Pair<'a>) -> Pair<'a> {
-        (key, &[b'v'; 200][..value.len()])
-    }
-
-    fn encode(batches: &[Batch<'_>]) -> Pipelines {
-        let encode = |Batch { writes, reads }: &Batch<'_>| {
-            let mut parts = <[(Vec<u8>, usize); SHARDS]>::default();
-            for (key, value) in writes.iter().copied().map(Self::printable) {
-                let (bytes, lines) = &mut parts[shard_of(key)];
-                resp(&[b"SET", key, value], bytes);
-                *lines += 1;
-            }
-            for key in reads {
-                let (bytes, lines) = &mut parts[shard_of(key)];
-                resp(&[b"GET", key], bytes);
-                *lines += 2;
-            }
-            parts
-        };
-        batches.iter().map(encode).collect()
-    }
-
-    /// Keeps two batches in flight, so that no server waits for the client. Replies are not parsed.
-    fn run(&self, pipelines: &Pipelines) {
-        let mut links: [_; SHARDS] = std::array::from_fn(|nth| {
-            let socket = TcpStream::connect((&*self.ip, 7000 + nth as u16)).unwrap();
-            socket.set_nodelay(true).unwrap();
-            (BufReader::with_capacity(1 << 18, socket), 0)
-        });
-        let end = Default::default();
-        for parts in pipelines.iter().chain([&end]) {
-            links
-                .iter_mut()
-                .zip(parts)
-                .for_each(|((link, _), (bytes, _))| link.get_mut().write_all(bytes).unwrap());
-            for ((link, due), (_, lines)) in links.iter_mut().zip(parts) {
-                while *due > 0 {
-                    let bytes = link.fill_buf().unwrap();
-                    assert!(
-                        !bytes.is_empty() && memchr::memchr(b'-', bytes).is_none(),
-                        "a command has failed"
-                    );
-                    let (len, count) = (bytes.len(), memchr::memchr_iter(b'\n', bytes).count());
-                    link.consume(len);
-                    *due -= count as isize;
-                }
-                *due += *lines as isize;
-            }
-        }
+    fn run(&self, encoded: &Pipelines) {
+        pipelines::run(&std::array::from_fn(|nth| format!("{}:{}", self.ip, 7000 + nth)), encoded)
     }
 
     fn processes(&self) -> Vec<&Process> {
@@ -243,7 +197,7 @@ fn ycsb(bench: &mut Bench) {
                 format!("YCSB {workload}, {skew}"),
                 keys.each_ref().map(|keys| batches(keys.changes(1), writes)),
             );
-            let encoded = all.each_ref().map(|batches| Valkey::encode(batches));
+            let encoded = all.each_ref().map(|batches| pipelines::encode(batches));
             let row = bench.rounds((&name, "M/s"), |_| {
                 vec![
                     (
@@ -485,6 +439,10 @@ fn main() {
         ("durable", durable),
         ("rollback", rollback),
         ("failover", failover),
+        ("balance", front_cache::balance),
+        ("hits", front_cache::hits),
+        ("simulated", simulation::run),
+        ("redis", redis_shards::run),
     ];
     for (_, part) in parts.into_iter().filter(|(name, _)| wanted(name)) {
         part(&mut bench);

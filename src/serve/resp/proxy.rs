@@ -1,0 +1,234 @@
+//! Routes a client's commands in a cluster whose shards are Redis servers. Every command with keys goes
+//! through a lane, even to this node's own server, so that no event loop waits for a server.
+
+use super::classify::{CROSSSLOT, Class, Merge, Place, classify, is_own, refusal};
+use super::each_shard::EachShard;
+use super::forward::{Client, Finished, MULTI, leading_arguments};
+use super::parse::{self, Arguments};
+use super::reply::{CommandResult, Reply, is};
+use super::routing::{Forwarded, Kind, Pending, Routed, Router};
+use crate::cluster::{Admission, BatchFront, CommandTable, Peer, Target};
+use crate::peer::ForwardHeader;
+use crate::replication::Destination;
+use crate::serve::net::{Forwarding, RequestContext};
+use crate::store::Halt;
+use std::sync::Arc;
+
+/// What a command is in a cluster of Redis servers.
+pub(super) enum Proxied {
+    /// The node answers it.
+    Own,
+    Routed(Routed),
+    Pending,
+}
+
+/// A command that is ready to be sent.
+struct Outgoing<'a> {
+    arguments: Arguments<'a>,
+    kind: Kind,
+    front: BatchFront<'a>,
+}
+
+impl Router {
+    pub(super) fn begin_on_redis(
+        &mut self,
+        (admission, table): (&Admission<'_>, &CommandTable),
+        (arguments, is_trusted): (Arguments<'_>, bool),
+        client: &mut Client<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Proxied, Halt> {
+        let (name, reject) =
+            (arguments[0], |failure| Ok(Proxied::Routed(Routed::Rejected(failure))));
+        let is_watch = is(name, "watch");
+        self.slot.take_if(|_| client.queue.is_none() && client.watches.is_empty());
+        if let Some(queue) = client
+            .queue
+            .filter(|queue| is(name, "exec") && arguments.len() == 1 && !queue.is_aborted())
+        {
+            if !queue.may_run(client.watches) {
+                let result = Reply::new(context.out, client.is_resp3).null_array();
+                return Ok(Proxied::Routed(Routed::Finished(Finished {
+                    result,
+                    following_bytes: 0,
+                    was_exec: true,
+                })));
+            }
+            let slot = self.slot.or(admission.own_slot()).or(Some(0));
+            let front = BatchFront {
+                slot,
+                writes: queue.has_writes(),
+                commands: queue.commands() as u32,
+                key: &[],
+            };
+            let outgoing = Outgoing { arguments, kind: Kind::Exec(queue.commands()), front };
+            return self.send(admission, table, outgoing, client, context);
+        } else if is_own(name, client.queue.is_some()) || is_watch && client.queue.is_some() {
+            return Ok(Proxied::Own);
+        } else if !is_trusted {
+            return reject("NOAUTH Authentication required.".into());
+        } else if let Some(rejected) = self.await_placement(admission, context)? {
+            client.watches.note_failure_if(is_watch);
+            return Ok(Proxied::Routed(rejected));
+        }
+        let checked = classify(table, arguments, |key| admission.slot_of(key))
+            .and_then(|class| self.check(class, is_watch, client, context));
+        let Class { place, writes } = match checked {
+            Ok(class) => class,
+            Err(failure) => {
+                client.watches.note_failure_if(is_watch);
+                return reject(failure);
+            }
+        };
+        let own_slot = admission.own_slot();
+        let (slot, key) = match place {
+            Place::Slot(slot, key) => (Some(slot), key),
+            Place::AnyShard | Place::AnyServer if client.queue.is_some() => (None, &[][..]),
+            Place::AnyShard => (own_slot.or(Some(0)), &[][..]),
+            Place::AnyServer => (None, &[][..]),
+            Place::EachShard(merge) => {
+                let only = own_slot.filter(|_| self.is_redirected(admission));
+                if merge == Merge::None && only.is_none() {
+                    let name = &table.find(arguments).expect("it was found before").name;
+                    return reject(refusal(
+                        name,
+                        "it runs on one shard, so send it to each primary over TCP, or use SCAN",
+                    ));
+                }
+                return match EachShard::new(arguments, (merge, writes), only) {
+                    Ok(each) => {
+                        self.pending = Some(Pending::EachShard(each));
+                        Ok(Proxied::Pending)
+                    }
+                    Err(failure) => reject(failure),
+                };
+            }
+        };
+        if client.queue.is_none() {
+            let kind = if is_watch { Kind::Watch } else { Kind::Plain(0) };
+            let outgoing =
+                Outgoing { arguments, kind, front: BatchFront { slot, writes, commands: 1, key } };
+            let sent = self.send(admission, table, outgoing, client, context);
+            client.watches.note_failure_if(is_watch && matches!(sent, Err(Halt::Failed(_))));
+            return sent;
+        }
+        // Only a redirection is decided before EXEC.
+        let moved = slot.and_then(|slot| match admission.route(slot, false) {
+            Ok(Target::Remote(peer)) => self.redirection(admission, slot, peer),
+            _ => None,
+        });
+        Ok(Proxied::Routed(moved.map_or(Routed::Queued { writes }, Routed::Rejected)))
+    }
+
+    /// Makes the checks that depend on the connection, and notes the slot of a transaction.
+    fn check<'a>(
+        &mut self,
+        class: Class<'a>,
+        is_watch: bool,
+        client: &Client<'_>,
+        context: &RequestContext<'_>,
+    ) -> CommandResult<Class<'a>> {
+        let is_in_transaction = is_watch || client.queue.is_some();
+        if let Some(denial) =
+            context.session.refusal(&[]).filter(|_| class.writes && context.session.is_read_only())
+        {
+            return Err(denial.into());
+        }
+        match class.place {
+            Place::EachShard(_) if is_in_transaction => {
+                Err("ERR a transaction in a cluster cannot have a command on all keys".into())
+            }
+            Place::Slot(slot, _) if is_in_transaction && *self.slot.get_or_insert(slot) != slot => {
+                Err(CROSSSLOT.into())
+            }
+            _ => Ok(class),
+        }
+    }
+
+    fn send(
+        &mut self,
+        admission: &Admission<'_>,
+        table: &CommandTable,
+        Outgoing { arguments, kind, mut front }: Outgoing<'_>,
+        client: &mut Client<'_>,
+        context: &mut RequestContext<'_>,
+    ) -> Result<Proxied, Halt> {
+        let peer = self
+            .session
+            .route_to_server(admission, (front.slot, front.writes), || context.session.waker())?;
+        if let Some(moved) = front.slot.and_then(|slot| self.redirection(admission, slot, peer)) {
+            return Ok(Proxied::Routed(Self::redirect(moved, kind, client)));
+        }
+        let (kind, before, after) = match (kind, client.queue) {
+            (Kind::Exec(_), Some(queue)) => (kind, [MULTI, queue.requests()], &[][..]),
+            (Kind::Plain(_), _) if front.slot.is_some() => {
+                let len =
+                    self.gather((admission, table, peer), client.following, &mut front, context);
+                (Kind::Plain(front.commands as usize - 1), [&[][..]; 2], &client.following[..len])
+            }
+            _ => (kind, [&[][..]; 2], &[][..]),
+        };
+        let destination = admission
+            .stamp_for(peer, front.commands as usize)
+            .map_err(|blocked| self.session.wait(admission, blocked, context.session.waker()))?;
+        let most = BatchFront::MAX_LEN
+            + before[0].len()
+            + before[1].len()
+            + parse::encoded_len(arguments)
+            + after.len();
+        let (header, mut len) =
+            (ForwardHeader { keeps: kind == Kind::Watch, ..client.header() }, 0);
+        let forwarding = Forwarding::begin(&destination, context, most, |body| {
+            front.encode(body);
+            before.iter().for_each(|bytes| body.extend_from_slice(bytes));
+            parse::encode(arguments, body);
+            len = body.len();
+            body.extend_from_slice(after);
+            match (kind, &mut client.watches.remote) {
+                (Kind::Plain(_), _) | (Kind::Exec(_), None) => header,
+                (_, remote) => remote.get_or_insert_with(|| destination.new_session()).next(header),
+            }
+        })?;
+        let (following_bytes, writes) = (after.len(), front.writes);
+        self.pending = Some(Pending::Forwarded(Forwarded {
+            forwarding,
+            kind,
+            len,
+            following_bytes,
+            writes,
+            written: Vec::new(),
+        }));
+        Ok(Proxied::Pending)
+    }
+
+    /// Adds the commands at the start of `following` that are for `peer` too, and returns their bytes.
+    fn gather<'a>(
+        &self,
+        (admission, table, peer): (&Admission<'_>, &CommandTable, &Arc<Peer>),
+        following: &'a [u8],
+        front: &mut BatchFront<'a>,
+        context: &RequestContext<'_>,
+    ) -> usize {
+        let may_write = self.session.is_informed(admission) && !context.session.is_read_only();
+        // One key stands for the batch in the shard's load. Each is as likely to be that one.
+        let (choice, mut next_choice) =
+            (|count: u32| (f64::from(count) / rand::random::<f64>()) as u32, None);
+        let (_, len) = leading_arguments(following, |arguments| {
+            let class = classify(table, arguments, |key| admission.slot_of(key));
+            let Ok(Class { place: Place::Slot(slot, _), writes }) = class else { return false };
+            if writes && !may_write
+                || is(arguments[0], "watch")
+                || !admission.is_primary_of(slot, peer)
+            {
+                return false;
+            }
+            if *next_choice.get_or_insert_with(|| choice(front.commands)) <= front.commands {
+                let key =
+                    table.find(arguments).and_then(|command| command.keys_of(arguments).next());
+                (front.key, next_choice) = (key.unwrap_or_default(), None);
+            }
+            (front.writes, front.commands) = (front.writes || writes, front.commands + 1);
+            true
+        });
+        len
+    }
+}
