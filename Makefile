@@ -77,7 +77,7 @@ test-simulation:
 
 # Real nodes and a real etcd, under each kind of fault. For example: make test-faults ROUNDS=30
 test-faults: packages tools
-	$(WITH_TOOLS) NIBBLE_FAULT_ROUNDS=$(or $(ROUNDS),10) cargo test --locked --workspace --test cluster -- faults::
+	$(WITH_TOOLS) NIBBLE_FAULT_ROUNDS=$(or $(ROUNDS),10) cargo test --locked --workspace --test cluster -- faults:: redis_prefixes::
 
 # For example: make soak SECONDS=1800
 soak: packages

@@ -2,6 +2,7 @@
 //! of Bin Fan's thesis, and what a hit costs. Keys have 20 bytes and values 128, as there.
 
 use crate::cluster::{Cluster, Node};
+use crate::common::daemon::Daemon;
 use crate::common::rate;
 use crate::common::rounds::Bench;
 use crate::etcd::Etcd;
@@ -145,8 +146,11 @@ pub fn hits(bench: &mut Bench) {
     owner.put_many(keys.iter().map(|key| (key, [7; 128]))).unwrap();
     let hot = Vec::from_iter(keys.iter().step_by(keys.len() / HOT_KEYS).cloned());
 
+    let alone = Daemon::start(&["--memory=128MiB"]);
+    alone.client().put_many(keys.iter().map(|key| (key, [7; 128]))).unwrap();
     let row = bench.rounds(("get of 40 hot keys", "M/s"), |_| {
         vec![
+            ("a daemon that is alone", gets(&alone.client(), &hot)),
             ("local", gets(&owner, &hot)),
             ("hit on a gateway", gets(&gateway, &hot)),
             ("hit on a primary", gets(&other, &hot)),
@@ -154,6 +158,11 @@ pub fn hits(bench: &mut Bench) {
     });
     for name in ["hit on a gateway", "hit on a primary"] {
         bench.report.at_least(&format!("{name} / local"), row.ratio(name, "local"), 1.0);
+        bench.report.figure(
+            &format!("{name} / alone"),
+            row.ratio(name, "a daemon that is alone"),
+            "",
+        );
     }
     for per_second in [50_000, 1_000_000] {
         let (before, began, reads) =

@@ -165,7 +165,7 @@ impl Valkey {
                 connection.run("CLUSTER INFO").starts_with("cluster_state:ok")
             });
         }
-        this.run(&pipelines::encode(&batches(shape.all().pairs(), 100)));
+        this.run(&pipelines::encode(&batches(shape.all().pairs(), 100), || b'v'));
         this
     }
 
@@ -197,7 +197,7 @@ fn ycsb(bench: &mut Bench) {
                 format!("YCSB {workload}, {skew}"),
                 keys.each_ref().map(|keys| batches(keys.changes(1), writes)),
             );
-            let encoded = all.each_ref().map(|batches| pipelines::encode(batches));
+            let encoded = all.each_ref().map(|batches| pipelines::encode(batches, || b'v'));
             let row = bench.rounds((&name, "M/s"), |_| {
                 vec![
                     (

@@ -1,7 +1,7 @@
 //! Sends pipelines of Redis commands to the owners of their keys, as a client of Redis Cluster does.
 
 use crate::common::peers::resp;
-use crate::{Batch, Pair, SHARDS, shard_of};
+use crate::{Batch, SHARDS, shard_of};
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 
@@ -9,17 +9,13 @@ use std::net::TcpStream;
 type Parts = [(Vec<u8>, usize); SHARDS];
 pub type Pipelines = Vec<Parts>;
 
-/// A value of the same length with no line feed, so that replies can be counted by their lines.
-fn printable<'a>((key, value): Pair<'a>) -> Pair<'a> {
-    (key, &[b'v'; 200][..value.len()])
-}
-
-pub fn encode(batches: &[Batch<'_>]) -> Pipelines {
+/// Each byte of a value comes from `letter`, so that replies can be counted by their lines.
+pub fn encode(batches: &[Batch<'_>], letter: fn() -> u8) -> Pipelines {
     let encode = |Batch { writes, reads }: &Batch<'_>| {
         let mut parts = Parts::default();
-        for (key, value) in writes.iter().copied().map(printable) {
+        for (key, value) in writes {
             let (bytes, lines) = &mut parts[shard_of(key)];
-            resp(&[b"SET", key, value], bytes);
+            resp(&[b"SET", key, &Vec::from_iter(value.iter().map(|_| letter()))], bytes);
             *lines += 1;
         }
         for key in reads {

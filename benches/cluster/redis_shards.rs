@@ -10,7 +10,7 @@ use crate::{SHARDS, batches, draws, etcd, shape, shard_of};
 use std::time::{Duration, Instant};
 
 /// A turn spans two commits at the default interval.
-const TURN: Duration = Duration::from_secs(10);
+const TURN: Duration = Duration::from_secs(20);
 /// The batches that a client sends between two looks at the clock.
 const STRETCH: usize = 100;
 
@@ -78,6 +78,11 @@ impl Servers {
     }
 }
 
+/// Random letters hardly compress, so a snapshot has its full cost.
+fn letter() -> u8 {
+    rand::random_range(b'a'..=b'z')
+}
+
 pub fn run(bench: &mut Bench) {
     let (shape, program) = (shape(bench.keys), redis_programs().last().unwrap());
     let mut contenders = [
@@ -90,13 +95,14 @@ pub fn run(bench: &mut Bench) {
             Servers::direct(program, &["--appendonly", "yes", "--appendfsync", "always"]),
         ),
     ];
-    let load = pipelines::encode(&batches(shape.all().pairs(), 100));
+    let load = pipelines::encode(&batches(shape.all().pairs(), 100), letter);
     for (_, servers) in &mut contenders {
         pipelines::run(&servers.addresses(), &load);
         servers.settle();
     }
-    let clients =
-        draws(shape, false).each_ref().map(|keys| pipelines::encode(&batches(keys.changes(1), 50)));
+    let clients = draws(shape, false)
+        .each_ref()
+        .map(|keys| pipelines::encode(&batches(keys.changes(1), 50), letter));
     let row = bench.rounds(("Redis shards, YCSB A", "M/s"), |_| {
         contenders.iter_mut().map(|(name, servers)| (*name, servers.turn(&clients))).collect()
     });

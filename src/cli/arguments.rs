@@ -181,7 +181,7 @@ pub(super) struct Serve {
     #[arg(long, value_name = "MODE", ignore_case = true, value_parser = PossibleValuesParser::new(["async", "sync"])
         .map(|name| if name.eq_ignore_ascii_case("sync") { Durability::Sync } else { Durability::Async }))]
     pub durability: Option<Durability>,
-    /// How long a write waits for its commit to begin, at most [default: 100ms, or 5s with --redis-server]
+    /// How long a write waits for its commit to begin, at most [default: 100ms, or 10s with --redis-server]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     pub commit_interval: Option<Duration>,
     /// Keep each commit for this long at least, so that `restore` can go back to it

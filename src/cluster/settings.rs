@@ -7,7 +7,7 @@ use nibble_dpr::Config;
 use std::time::Duration;
 
 /// The default commit interval and bound on uncommitted writes with Redis, which writes all keys for each commit.
-const REDIS_TIMES: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(60));
+const REDIS_TIMES: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(60));
 
 #[derive(Clone)]
 pub(crate) struct ClusterSettings {

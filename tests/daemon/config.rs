@@ -132,11 +132,12 @@ fn the_example_has_every_setting_and_each_of_its_values_is_valid() {
         .filter(|line| line.starts_with(char::is_alphabetic))
         .collect();
     assert!(topology(example.as_bytes(), &[], &[]).0);
-    // Pools, a data directory that is alone, and a node of a cluster exclude each other.
+    // Pools, a data directory that is alone, a node of a cluster and one with Redis exclude each other.
     for left_out in [
-        "pmem cluster etcd advertise max-uncommitted",
-        "data-dir disk durability commit-interval keep-commits cluster etcd advertise max-uncommitted",
-        "pmem evict follow max-lag keep-commits",
+        "pmem cluster etcd advertise max-uncommitted front-cache redis",
+        "data-dir disk durability commit-interval keep-commits cluster etcd advertise max-uncommitted front-cache redis",
+        "pmem evict follow max-lag keep-commits redis",
+        "pmem evict follow max-lag keep-commits front-cache memcached disk",
     ] {
         let rest =
             settings.iter().filter(|line| !left_out.split(' ').any(|name| line.starts_with(name)));

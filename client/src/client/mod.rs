@@ -29,7 +29,8 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// A handle on a daemon's store.
 ///
 /// Keys have up to 64 KiB and values up to 1 GiB, and both may be empty. Each operation on a key is
-/// atomic, and a read sees every write that has returned, in any process.
+/// atomic, and a read sees every write that has returned, in any process. A replica and a front cache
+/// can lag behind the writes that are made through other daemons.
 ///
 /// Threads can share a client, and the child of a `fork` can go on using it: each gets connections
 /// of its own. If the daemon ends, calls fail until a new daemon runs, and then go to the new

@@ -22,6 +22,8 @@ const AFTER_WRITE: Duration = Duration::from_millis(10);
 const MIN_FREQUENCY: u32 = 3;
 /// A copy is renewed if it has had this many reads, so that renewing never adds to a shard's load.
 const MIN_READS: u32 = 2;
+/// A value that has found no room gets another try after this many reads.
+const RETRY_READS: u32 = 16;
 /// What is evicted is the least frequent of this many candidates.
 const CANDIDATES: usize = 8;
 
@@ -220,7 +222,9 @@ impl Entries {
             let candidates = places().map(|place| vec![place as u32]);
             self.evict_rarest(frequency, |_| candidates.collect())?;
         } else if self.entries.len() == self.capacity {
-            self.evict_rarest(frequency, |this| this.candidates(|entry| Some(vec![entry.place])))?;
+            self.evict_rarest(frequency, |this| {
+                this.hands().map(|nth| vec![this.entries[nth % this.capacity].place]).collect()
+            })?;
         }
         let place =
             self.memory.writer.table().places(hash).find(|&place| self.at(place).is_none())?;
@@ -253,21 +257,19 @@ impl Entries {
     /// Finds room for the key at `place`, which has `frequency`, at the cost of rarer keys that lie side by side.
     fn allocate(&mut self, len: usize, frequency: u32, place: u32) -> Option<Block> {
         self.memory.allocate(len, place).or_else(|| {
-            let neighbours = |this: &Self, entry: &Entry| {
-                Some(this.memory.in_the_way(&entry.block, len)).filter(|all| !all.contains(&place))
-            };
-            self.evict_rarest(frequency, |this| this.candidates(|entry| neighbours(this, entry)))?;
+            self.evict_rarest(frequency, |this| {
+                this.hands().map(|nth| this.memory.in_the_way(nth, len)).collect()
+            })?;
             self.memory.allocate(len, place)
         })
     }
 
-    /// The sets of places that `set_of` makes of the entries at the hand.
-    fn candidates(&self, set_of: impl Fn(&Entry) -> Option<Vec<u32>>) -> Vec<Vec<u32>> {
-        let (before, after) = self.entries.split_at(self.hand % self.entries.len().max(1));
-        after.iter().chain(before).take(CANDIDATES).filter_map(set_of).collect()
+    /// Numbers from which the next candidates for eviction follow.
+    fn hands(&self) -> std::ops::Range<usize> {
+        self.hand..self.hand + CANDIDATES
     }
 
-    /// Evicts the set of entries that has the fewest reads, unless those are `frequency` or more.
+    /// Evicts the set of entries that answers the fewest reads, unless those are `frequency` or more.
     fn evict_rarest(
         &mut self,
         frequency: u32,
@@ -275,9 +277,12 @@ impl Entries {
     ) -> Option<()> {
         (frequency >= MIN_FREQUENCY).then_some(())?;
         let candidates = candidates(self);
-        self.hand = self.hand.wrapping_add(CANDIDATES);
-        let mut reads_at =
-            |place: &u32| u64::from(self.add_reads(self.by_place[*place as usize] as usize, 0));
+        self.hand += CANDIDATES;
+        let mut reads_at = |place: &u32| {
+            let index = self.by_place[*place as usize] as usize;
+            let lacks_room = self.entries[index].idle_below != u32::MAX;
+            if lacks_room { 0 } else { u64::from(self.add_reads(index, 0)) }
+        };
         let costs = candidates
             .into_iter()
             .map(|places| (places.iter().map(&mut reads_at).sum::<u64>(), places));
@@ -325,22 +330,17 @@ impl Entries {
             .as_ref()
             .is_some_and(|it| self.store(index, (&fetch.key, it.held), reading.after(life)));
         let entry = &mut self.entries[self.by_place[place] as usize];
-        // A value that has found no room is worth another try once its key is twice as hot.
+
         let lacks_room = fetched.is_some() && !is_stored;
-        entry.idle_below = if lacks_room {
-            entry.frequency.saturating_mul(2).max(MIN_FREQUENCY)
-        } else {
-            u32::MAX
-        };
+        entry.idle_below =
+            if lacks_room { entry.frequency.saturating_add(RETRY_READS) } else { u32::MAX };
         let Some(Fetched { ttl, .. }) = fetched.filter(|_| is_stored) else {
             entry.idle_until = now + MAX_WAIT;
             return;
         };
         (entry.fresh_until, entry.expires, entry.reads) =
             (sent + life, sent.saturating_add(ttl), 0);
-        if entry.expires <= now {
-            entry.idle_until = now + AFTER_WRITE;
-        }
+        entry.idle_until = if entry.expires <= now { now + AFTER_WRITE } else { Duration::ZERO };
         // Readers' clocks end the copy early, and the renewal needs the time of a round trip or two.
         let lead = (self.staleness / 5).max(2 * now.saturating_sub(sent)) + CLOCK_RESOLUTION;
         entry.renew_at =
@@ -357,11 +357,17 @@ impl Entries {
             return true;
         }
         let len = key.len() + held.value.map_or(0, <[u8]>::len);
-        let Some(block) = self.allocate(len, frequency, place) else { return false };
+        // The old block can be freed first, since the next write to the table is that of this entry.
+        self.memory.free(self.entries[index].block);
+        let found = self.allocate(len, frequency, place);
+        let block = found
+            .or_else(|| self.memory.allocate(key.len(), place))
+            .expect("the old block has held the key");
+        let (held, deadline) = found.map_or((Held::ABSENT, Deadline::PASSED), |_| (held, deadline));
         self.memory.writer.write(place as usize, block.offset(), (key, held), deadline);
         let entry = &mut self.entries[self.by_place[place as usize] as usize];
-        self.memory.free(std::mem::replace(&mut entry.block, block));
-        true
+        (entry.block, entry.fresh_until) = (block, Duration::ZERO);
+        found.is_some()
     }
 
     /// Starts the renewals that are due, and gives the recent reads of some keys to `on_reads`. Returns

@@ -13,6 +13,7 @@ use std::os::unix::fs::FileExt;
 const UNIT: usize = 16;
 
 /// The room for one key and its value.
+#[derive(Clone, Copy)]
 pub(super) struct Block(Allocation);
 
 pub(super) struct FrontMemory {
@@ -86,11 +87,15 @@ impl FrontMemory {
         self.allocator.free(block.0);
     }
 
-    /// The places of the entries that must go, if `len` bytes are to fit at `first` or close before it.
-    pub fn in_the_way(&self, first: &Block, len: usize) -> Vec<u32> {
+    /// The places of the entries that must go, if `len` bytes are to fit at one spot. Consecutive
+    /// values of `nth` give spots that are spread evenly over the room.
+    pub fn in_the_way(&self, nth: usize, len: usize) -> Vec<u32> {
         let len = units(len) * UNIT as u32;
-        let wanted = first.offset().min((self.bytes as u32).saturating_sub(len));
-        let start = self.owners.range(..=wanted).next_back().map_or(0, |(&offset, _)| offset);
+        let wanted = (u64::from((nth as u32).wrapping_mul(0x9e37_79b9))
+            * (self.bytes as u64).saturating_sub(len.into()))
+            >> 32;
+        let start =
+            self.owners.range(..=wanted as u32).next_back().map_or(0, |(&offset, _)| offset);
         self.owners.range(start..start + len).map(|(_, &place)| place).collect()
     }
 }

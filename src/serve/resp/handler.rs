@@ -57,7 +57,9 @@ impl RespHandler {
             starts.zip(&ends).map(|(start, &(end, at))| (&arguments[start..end], at))
         };
         // Before the password, a request must not even reach the store.
-        let is_staged = self.dispatcher.state.is_trusted && !ends.is_empty();
+        let is_for_store =
+            context.cluster.is_none_or(|admission| admission.cluster().redis.is_none());
+        let is_staged = self.dispatcher.state.is_trusted && is_for_store && !ends.is_empty();
         if is_staged {
             context.session.stage(
                 requests().map(|(arguments, _)| arguments.get(1).copied().unwrap_or_default()),
