@@ -80,6 +80,7 @@ impl Cluster {
         };
         // The replies are sent only after the permit has ended, so that a slow peer holds up no commit.
         let mut replies = ReplyBuffer::new(&self.engine);
+        replies.may_wait = false;
         let outcome = match permit.exchange(header, reader.0, &mut |piece| replies.add(piece)) {
             Exchange::Done => Outcome::Shard(ShardOutcome {
                 done: body.len() as u64,

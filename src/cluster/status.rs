@@ -216,8 +216,8 @@ impl Cluster {
 
     /// Why this node fails its health check, if it does. Another shard that is down is no reason.
     pub fn fault(&self) -> Option<String> {
-        if let Some(obstacle) = self.redis.as_ref().and_then(|redis| redis.obstacle()) {
-            return Some(obstacle);
+        if let Some(fault) = self.redis.as_ref().and_then(|redis| redis.fault()) {
+            return Some(fault);
         }
         let summary = self.published.summary.load();
         let is_late = self.unsaved_for().is_some_and(|age| age > self.config.max_uncommitted);

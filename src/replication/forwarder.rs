@@ -101,6 +101,8 @@ pub(crate) struct ReplyBuffer<'a> {
     charges: Vec<Charge>,
     has_room: bool,
     paid_for: usize,
+    /// Whether it waits for memory, if none is spare.
+    pub may_wait: bool,
 }
 
 impl<'a> ReplyBuffer<'a> {
@@ -111,6 +113,7 @@ impl<'a> ReplyBuffer<'a> {
             charges: Vec::new(),
             has_room: true,
             paid_for: CHARGE_STEP,
+            may_wait: true,
         }
     }
 
@@ -118,10 +121,12 @@ impl<'a> ReplyBuffer<'a> {
         while self.has_room && piece.len() > self.paid_for {
             let charge =
                 |context: &mut OpContext| self.engine.charge(CHARGE_STEP, Term::Request, context);
-            self.has_room = OpContext::default()
-                .block_on(charge)
-                .map(|charge| self.charges.push(charge))
-                .is_ok();
+            let charge = if self.may_wait {
+                OpContext::default().block_on(charge).ok()
+            } else {
+                self.engine.charge_if_spare(CHARGE_STEP)
+            };
+            self.has_room = charge.map(|charge| self.charges.push(charge)).is_some();
             self.paid_for += if self.has_room { CHARGE_STEP } else { 0 };
         }
         if self.has_room {

@@ -115,7 +115,22 @@ fn every_data_type_gets_the_replies_of_a_real_server() {
     );
     assert_eq!([resp.run("FLUSHALL"), resp.run("SAVE"), other.run("DBSIZE")], ["+OK", "+OK", ":0"]);
 
+    // A reply that a node has no memory for fails with its batch, which is not sent again.
+    assert_eq!(
+        [resp.run("SETRANGE {w}big 199999999 x"), resp.run("SET {w}small v")],
+        [":200000000", "+OK"]
+    );
+    resp.send([encode(&["GET", "{w}small"]), encode(&["GET", "{w}big"])].concat());
+    assert!([resp.reply(), resp.reply()].iter().all(|reply| reply.starts_with("-OOM")));
+    assert_eq!(resp.run("DEL {w}big {w}small"), ":2");
+
     // Clients on TCP are redirected.
+    assert!(
+        cluster.nodes[2]
+            .resp_over_tcp()
+            .run("FLUSHALL")
+            .starts_with("-ERR 'flushall' is not supported")
+    );
     let (mut direct, keys) =
         (cluster.nodes[0].resp_over_tcp(), [0, 1].map(|nth| cluster.nodes[nth].key("k", 0)));
     assert_eq!(
@@ -416,7 +431,17 @@ fn settings_that_cannot_work_are_refused_with_the_cause() {
         "maxmemory 123456789\nappendonly yes\nsave 1 1\ndaemonize yes\nrequirepass secret\n",
     )
     .unwrap();
-    let _daemon = start(&with_config).unwrap();
+    let [password, socket] = ["password", "resp"].map(|name| folder.path().join(name));
+    std::fs::write(&password, "word").unwrap();
+    let more =
+        [format!("--password-file={}", password.display()), format!("--resp={}", socket.display())];
+    let _daemon = start(&[&with_config[..], &[&more[0], &more[1]]].concat()).unwrap();
+    let mut stranger = Connection::connect(&socket);
+    assert!(
+        ["HSET h f v", "COMMAND", "EVAL return(1) 0", "MULTI"]
+            .iter()
+            .all(|command| stranger.run(command).starts_with("-NOAUTH"))
+    );
     let info = Connection::connect(&folder.path().join("data/redis/socket")).run("INFO");
     let info = String::from_utf8_lossy(info.bytes());
     assert!(

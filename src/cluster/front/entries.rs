@@ -1,14 +1,13 @@
-//! Decides which keys have a copy, which reads may use it, and when it is fetched again. It does no I/O,
-//! and is given the time.
+//! Decides which reads may use a key's copy, and when that is fetched again. It does no I/O, and is given
+//! the time.
 //!
-//! A key is admitted while there is room, and afterwards only in place of one that is read less often.
-//! Its entry outlasts each copy, and has at most one fetch under way.
+//! A key's entry outlasts each copy, and has at most one fetch under way.
 
 use super::memory::{Block, FrontMemory};
 use super::settings::FrontSettings;
 use super::sketch::Sketch;
 use nibble_layout::error::Result;
-use nibble_layout::front_table::{Held, MAX_KEY_LEN};
+use nibble_layout::front_table::Held;
 use nibble_layout::gate::{CLOCK_RESOLUTION, Deadline};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -18,20 +17,13 @@ use std::time::Duration;
 pub(crate) const MAX_WAIT: Duration = Duration::from_secs(1);
 /// How long a key is left alone after a write has ended its fetch. Otherwise writes could starve its reads.
 const AFTER_WRITE: Duration = Duration::from_millis(10);
-/// The estimate that a key needs to displace another. The keys of a scan stay below it.
-const MIN_FREQUENCY: u32 = 3;
 /// A copy is renewed if it has had this many reads, so that renewing never adds to a shard's load.
 const MIN_READS: u32 = 2;
 /// A value that has found no room gets another try after this many reads.
 const RETRY_READS: u32 = 16;
-/// What is evicted is the least frequent of this many candidates.
-const CANDIDATES: usize = 8;
-
-/// Frequencies are halved at least this often.
-const HALF_LIFE: Duration = Duration::from_secs(1);
 /// The reads of a current copy are collected at least this often.
 const COLLECTION: Duration = Duration::from_millis(500);
-const VACANT: u32 = u32::MAX;
+pub(super) const VACANT: u32 = u32::MAX;
 
 /// What a read does.
 #[derive(Debug, PartialEq, Eq)]
@@ -61,29 +53,30 @@ pub(crate) struct Fetched<'a> {
     pub ttl: Duration,
 }
 
-struct Entry {
-    hash: u64,
+pub(super) struct Entry {
+    pub hash: u64,
     /// Its place in the shared table.
-    place: u32,
-    block: Block,
+    pub place: u32,
+    pub block: Block,
     /// Its recent reads, as of the sketch's `age`.
-    frequency: u32,
-    age: u32,
+    pub frequency: u32,
+    pub age: u32,
     /// Its reads since the last copy came.
-    reads: u32,
+    pub reads: u32,
     /// Its reads that have not been reported for the cluster's status.
-    uncollected: u32,
+    pub uncollected: u32,
     /// The id of the fetch under way, or 0.
-    fetch: u64,
+    pub fetch: u64,
     /// The copy may answer reads that began before this time, until the key expires.
-    fresh_until: Duration,
-    expires: Duration,
-    renew_at: Duration,
+    pub fresh_until: Duration,
+    pub expires: Duration,
+    pub renew_at: Duration,
     /// When it is next looked at. Other times in the schedule are left over.
-    visit_at: Duration,
-    /// No fetch starts before this time, or before it has this frequency.
-    idle_until: Duration,
-    idle_below: u32,
+    pub visit_at: Duration,
+    /// No fetch starts before this time, unless it has reached this frequency. That is `u32::MAX` unless its
+    /// value has found no room.
+    pub idle_until: Duration,
+    pub idle_below: u32,
 }
 
 #[derive(Default)]
@@ -96,15 +89,15 @@ pub(super) struct Counts {
 
 pub(in crate::cluster) struct Entries {
     pub(super) memory: FrontMemory,
-    capacity: usize,
+    pub(super) capacity: usize,
     staleness: Duration,
-    entries: Vec<Entry>,
+    pub(super) entries: Vec<Entry>,
     /// For each place of the table, the index of its entry.
-    by_place: Box<[u32]>,
+    pub(super) by_place: Box<[u32]>,
     /// Where the search for a victim goes on.
-    hand: usize,
-    sketch: Sketch,
-    halved_at: Duration,
+    pub(super) hand: usize,
+    pub(super) sketch: Sketch,
+    pub(super) halved_at: Duration,
     schedule: BinaryHeap<Reverse<(Duration, u32)>>,
     /// The fetches that have yet to be sent.
     pub wanted: Vec<Fetch>,
@@ -137,7 +130,7 @@ impl Entries {
         self.entries.len()
     }
 
-    fn at(&self, place: usize) -> Option<usize> {
+    pub(super) fn at(&self, place: usize) -> Option<usize> {
         Some(self.by_place[place]).filter(|&index| index != VACANT).map(|index| index as usize)
     }
 
@@ -180,19 +173,6 @@ impl Entries {
         Lookup::Wait
     }
 
-    /// Adds the direct reads of an entry, and `more`. Returns its frequency.
-    fn add_reads(&mut self, index: usize, more: u32) -> u32 {
-        let entry = &mut self.entries[index];
-        let reads =
-            self.memory.writer.table().take_reads(entry.place as usize).saturating_add(more);
-        let halvings =
-            self.sketch.age.wrapping_sub(std::mem::replace(&mut entry.age, self.sketch.age));
-        entry.frequency = entry.frequency.checked_shr(halvings).unwrap_or(0).saturating_add(reads);
-        entry.reads = entry.reads.saturating_add(reads);
-        entry.uncollected = entry.uncollected.saturating_add(reads);
-        entry.frequency
-    }
-
     /// Starts the fetch that a read of `key` is about to need, and counts no read. Returns false if the key
     /// has no entry and there is no free one, or if it is left alone for now.
     pub fn prefetch(&mut self, key: &[u8], now: Duration) -> bool {
@@ -205,98 +185,6 @@ impl Entries {
             self.start_fetch(index);
         }
         now < fresh_until || self.entries[index].fetch != 0
-    }
-
-    fn age(&mut self, now: Duration) {
-        let half_lives = now.saturating_sub(self.halved_at).as_millis() / HALF_LIFE.as_millis();
-        if half_lives > 0 {
-            self.sketch.halve(half_lives.min(u32::BITS.into()) as u32);
-            self.halved_at = now;
-        }
-    }
-
-    fn admit(&mut self, hash: u64, key: &[u8], frequency: u32) -> Option<usize> {
-        (key.len() <= MAX_KEY_LEN).then_some(())?;
-        let places = || self.memory.writer.table().places(hash);
-        if places().all(|place| self.at(place).is_some()) {
-            let candidates = places().map(|place| vec![place as u32]);
-            self.evict_rarest(frequency, |_| candidates.collect())?;
-        } else if self.entries.len() == self.capacity {
-            self.evict_rarest(frequency, |this| {
-                this.hands().map(|nth| vec![this.entries[nth % this.capacity].place]).collect()
-            })?;
-        }
-        let place =
-            self.memory.writer.table().places(hash).find(|&place| self.at(place).is_none())?;
-        let block = self.allocate(key.len(), frequency, place as u32)?;
-        self.memory.writer.write(place, block.offset(), (key, Held::ABSENT), Deadline::PASSED);
-        self.memory.writer.table().take_reads(place);
-        self.by_place[place] = self.entries.len() as u32;
-        let [fresh_until, expires, renew_at, visit_at, idle_until] = [Duration::ZERO; 5];
-        let (place, age) = (place as u32, self.sketch.age);
-        // The caller counts the current read.
-        self.entries.push(Entry {
-            hash,
-            place,
-            block,
-            frequency: frequency - 1,
-            age,
-            reads: 0,
-            uncollected: 0,
-            idle_below: u32::MAX,
-            fetch: 0,
-            fresh_until,
-            expires,
-            renew_at,
-            visit_at,
-            idle_until,
-        });
-        Some(self.entries.len() - 1)
-    }
-
-    /// Finds room for the key at `place`, which has `frequency`, at the cost of rarer keys that lie side by side.
-    fn allocate(&mut self, len: usize, frequency: u32, place: u32) -> Option<Block> {
-        self.memory.allocate(len, place).or_else(|| {
-            self.evict_rarest(frequency, |this| {
-                this.hands().map(|nth| this.memory.in_the_way(nth, len)).collect()
-            })?;
-            self.memory.allocate(len, place)
-        })
-    }
-
-    /// Numbers from which the next candidates for eviction follow.
-    fn hands(&self) -> std::ops::Range<usize> {
-        self.hand..self.hand + CANDIDATES
-    }
-
-    /// Evicts the set of entries that answers the fewest reads, unless those are `frequency` or more.
-    fn evict_rarest(
-        &mut self,
-        frequency: u32,
-        candidates: impl FnOnce(&Self) -> Vec<Vec<u32>>,
-    ) -> Option<()> {
-        (frequency >= MIN_FREQUENCY).then_some(())?;
-        let candidates = candidates(self);
-        self.hand += CANDIDATES;
-        let mut reads_at = |place: &u32| {
-            let index = self.by_place[*place as usize] as usize;
-            let lacks_room = self.entries[index].idle_below != u32::MAX;
-            if lacks_room { 0 } else { u64::from(self.add_reads(index, 0)) }
-        };
-        let costs = candidates
-            .into_iter()
-            .map(|places| (places.iter().map(&mut reads_at).sum::<u64>(), places));
-        for place in costs.min().filter(|(cost, _)| *cost < frequency.into())?.1 {
-            let index = std::mem::replace(&mut self.by_place[place as usize], VACANT);
-            let victim = self.entries.swap_remove(index as usize);
-            self.entries
-                .get(index as usize)
-                .inspect(|moved| self.by_place[moved.place as usize] = index);
-            self.memory.writer.remove(place as usize);
-            self.memory.free(victim.block);
-            self.counts.evictions += 1;
-        }
-        Some(())
     }
 
     fn start_fetch(&mut self, index: usize) {

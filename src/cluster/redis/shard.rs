@@ -12,7 +12,7 @@ use super::pool::{Exchange, Pool};
 use crate::cluster::errors::{UNPOISONED, unavailable};
 use crate::peer::ForwardHeader;
 use nibble_dpr::{CommitNumber, Progress};
-use nibble_layout::error::Error;
+use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::stats::Stats;
 use std::sync::{Condvar, Mutex, MutexGuard};
 use std::thread::JoinHandle;
@@ -234,9 +234,12 @@ impl RedisShard {
         self.pool.take_session(id);
     }
 
-    /// Why the server does not serve, if that is no passing state.
-    pub fn obstacle(&self) -> Option<String> {
-        self.state().obstacle.as_ref().map(Error::to_string)
+    /// Why the server does not serve, if it does not.
+    pub fn fault(&self) -> Option<String> {
+        let State { phase, obstacle, .. } = &*self.state();
+        (*phase != Phase::Serving).then(|| {
+            obstacle.as_ref().map_or("the Redis server is being restored".into(), Error::to_string)
+        })
     }
 
     pub fn add_to(&self, stats: &mut Stats) {
@@ -273,7 +276,10 @@ impl Permit<'_> {
         // A silent server might still run the commands, after their commit has closed.
         if matches!(&exchange, Exchange::Broken(error) | Exchange::NotSent(error) if is_timeout(error))
         {
-            let error = unavailable(format!("a Redis server has not answered for {TIMEOUT:?}"));
+            let error = Error::new(
+                ErrorKind::TimedOut,
+                format!("a Redis server has not answered for {TIMEOUT:?}"),
+            );
             self.shard.fail(self.generation, &error);
             return Exchange::TimedOut(error);
         }

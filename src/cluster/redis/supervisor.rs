@@ -131,15 +131,19 @@ impl Supervisor {
     fn serve(&mut self, due: Option<u64>, recovery_point: u64) -> Result<()> {
         let (server, generation) = self.server.as_mut().expect("a shard that serves has a server");
         server.check()?;
+        let mut note_failure = |error: &Error| {
+            self.needs_trial = true;
+            self.shard.state().note_obstacle(error);
+        };
         if let Some(commit) = due {
-            server.begin_save().inspect_err(|_| self.needs_trial = true)?;
+            server.begin_save().inspect_err(&mut note_failure)?;
             self.saving = Some(commit);
             self.shard.state().due_snapshot.take_if(|due| *due == commit);
             self.shard.changed.notify_all();
         } else if let Some(commit) = self.saving
-            && server.has_saved().inspect_err(|_| self.needs_trial = true)?
+            && server.has_saved().inspect_err(&mut note_failure)?
         {
-            self.snapshots.add(commit, &server.output).inspect_err(|_| self.needs_trial = true)?;
+            self.snapshots.add(commit, &server.output).inspect_err(&mut note_failure)?;
             self.saving = None;
             let state = &mut *self.shard.state();
             state.counts.snapshots += 1;
@@ -206,7 +210,7 @@ impl Supervisor {
             let tried = self.try_saving(&mut server, is_current);
             server.discard_output();
             if let Err(error) = tried {
-                server.check()?;
+                server.check().map_err(|_| error.clone())?;
                 self.shard.state().note_obstacle(&error);
                 drop(self.shard.wait_while(RETRY, is_current));
             }

@@ -8,7 +8,8 @@ use super::lookup;
 use super::multi::{self, Queue, Watches};
 use super::parse::Arguments;
 use super::reply::{
-    CommandResult, Failure, HEADER, Reply, bulk_header, count_found, describe, is, wrong_arity,
+    CommandResult, Failure, HEADER, Reply, bulk_header, count_found, describe, describe_in_cluster,
+    is, wrong_arity,
 };
 use super::routing::Router;
 use super::split::{ClusterKeys, WalkState};
@@ -163,9 +164,7 @@ impl Dispatcher {
             Ok(Err(Halt::Failed(error)))
                 if context.cluster.is_some() && error.kind() == ErrorKind::Unavailable =>
             {
-                // Clients retry after CLUSTERDOWN, so a command that may have run gets another code.
-                let code = if error.outcome_unknown() { "ERR" } else { "CLUSTERDOWN" };
-                self.fail(format!("{code} {error}").into(), context)
+                self.fail(describe_in_cluster(&error).into(), context)
             }
             Ok(Err(Halt::Failed(error))) => {
                 // A client that takes no replies learns of a rollback by losing its connection.

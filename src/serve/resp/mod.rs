@@ -3,7 +3,7 @@
 //! `handler` splits the input into requests with `parse`, and passes each to `dispatch`. That finds
 //! the command with `lookup`, and runs it, or queues it in `multi` while a transaction is open. Through
 //! `remote`, a replica sends writes to its primary (`forward`), and a node of a cluster sends commands to their
-//! shards (`routing`, `split`) or to Redis servers (`proxy`, `classify`, `each_shard`).
+//! shards (`routing`, `split`) or to Redis servers (`proxy`, `classify`, `each_shard`), and waits for them in `in_flight`.
 //!
 //! `commands` has the table of commands and their implementations, and `command` defines an entry
 //! of that table. Commands write their results through `reply`, change the connection's `state`,
@@ -17,6 +17,7 @@ mod each_shard;
 mod forward;
 mod glob;
 mod handler;
+mod in_flight;
 mod keyspace;
 mod lookup;
 mod multi;

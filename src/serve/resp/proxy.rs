@@ -4,9 +4,10 @@
 use super::classify::{CROSSSLOT, Class, Merge, Place, classify, is_own, refusal};
 use super::each_shard::EachShard;
 use super::forward::{Client, Finished, MULTI, leading_arguments};
+use super::in_flight::{Forwarded, Kind};
 use super::parse::{self, Arguments};
 use super::reply::{CommandResult, Reply, is};
-use super::routing::{Forwarded, Kind, Pending, Routed, Router};
+use super::routing::{Pending, Routed, Router};
 use crate::cluster::{Admission, BatchFront, CommandTable, Peer, Target};
 use crate::peer::ForwardHeader;
 use crate::replication::Destination;
@@ -87,11 +88,11 @@ impl Router {
             Place::AnyServer => (None, &[][..]),
             Place::EachShard(merge) => {
                 let only = own_slot.filter(|_| self.is_redirected(admission));
-                if merge == Merge::None && only.is_none() {
+                if only.is_none() && (merge == Merge::None || self.is_redirected(admission)) {
                     let name = &table.find(arguments).expect("it was found before").name;
                     return reject(refusal(
                         name,
-                        "it runs on one shard, so send it to each primary over TCP, or use SCAN",
+                        "here it would run on one shard, so send it to each primary over TCP",
                     ));
                 }
                 return match EachShard::new(arguments, (merge, writes), only) {

@@ -59,6 +59,16 @@ pub(super) fn describe(error: &Error) -> String {
     }
 }
 
+/// Like [`describe`], in a node of a cluster.
+pub(super) fn describe_in_cluster(error: &Error) -> String {
+    match error.kind() {
+        // Clients retry after CLUSTERDOWN, so a command that may have run gets another code.
+        ErrorKind::Unavailable if error.outcome_unknown() => format!("ERR {error}"),
+        ErrorKind::Unavailable => format!("CLUSTERDOWN {error}"),
+        _ => describe(error),
+    }
+}
+
 /// As much of a client's word as Redis quotes in an error.
 pub(super) fn excerpt(word: &[u8], most: usize) -> &[u8] {
     let word = &word[..word.len().min(most)];

@@ -7,13 +7,14 @@ use super::classify::CROSSSLOT;
 use super::command::{Command, CommandFn, Control};
 use super::each_shard::EachShard;
 use super::forward::{Client, Finished, MULTI, leading, leading_arguments};
+use super::in_flight::{Forwarded, Kind};
 use super::parse::{self, Arguments};
 use super::reply::{CommandResult, Failure, Reply, count_found, is};
 use super::split::SplitCommand;
 use crate::cluster::{Admission, ClientSession, Peer, Target};
-use crate::peer::{Blocked, ForwardHeader, Outcome};
+use crate::peer::ForwardHeader;
 use crate::replication::Destination;
-use crate::serve::net::{ClientInfo, Forwarding, RequestContext, UNKNOWN_IN_CLUSTER};
+use crate::serve::net::{ClientInfo, Forwarding, RequestContext};
 use crate::store::Halt;
 use nibble_layout::error::{Error, ErrorKind};
 use nibble_layout::front_table::Held;
@@ -32,29 +33,6 @@ pub(super) enum Routed {
         writes: bool,
     },
     Finished(Finished),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
-    /// A command, with this many later ones.
-    Plain(usize),
-    Watch,
-    /// A transaction of this many commands.
-    Exec(usize),
-}
-
-/// A command that has gone to another node.
-pub(super) struct Forwarded {
-    pub forwarding: Forwarding,
-    pub kind: Kind,
-    /// The bytes that were sent, up to the command's end.
-    pub len: usize,
-    /// The bytes of the later commands.
-    pub following_bytes: usize,
-    /// Whether any of the commands writes.
-    pub writes: bool,
-    /// The keys that they write, if the node has a front cache.
-    pub written: Vec<Box<[u8]>>,
 }
 
 pub(super) enum Pending {
@@ -368,8 +346,10 @@ impl Router {
         };
         note_writes(command, arguments);
         if let Some(queue) = client.queue.filter(|_| front.is_some()) {
-            let Ok(()) = queue
-                .each(|command, arguments| Ok::<_, Infallible>(note_writes(command, arguments)));
+            let Ok(()) = queue.each(|command, arguments| {
+                note_writes(command, arguments);
+                Ok::<_, Infallible>(())
+            });
         }
         let may_use_copies = client.watches.is_empty();
         let goes_along = |command: &Command, arguments: Arguments<'_>| {
@@ -430,56 +410,5 @@ impl Router {
             writes: has_write,
             written,
         })
-    }
-}
-
-impl Forwarded {
-    /// Writes the reply once it has come. The inner error says why the command must be routed again.
-    fn finish(
-        &mut self,
-        client: &mut Client<'_>,
-        context: &mut RequestContext<'_>,
-    ) -> Result<Result<Finished, Blocked>, Halt> {
-        // MULTI and each queued command have a reply of one line, which the client has had already.
-        let skipped_lines = if let Kind::Exec(commands) = self.kind { commands + 1 } else { 0 };
-        let start = context.out.bytes().len();
-        let outcome = self.forwarding.finish(context, skipped_lines)?;
-        if let Some(front) =
-            context.cluster.and_then(|admission| admission.cluster().front.as_ref())
-        {
-            front.invalidate(self.written.iter().map(|key| &**key));
-        }
-        let has_run =
-            matches!(&outcome, Outcome::Shard(outcome) if outcome.done >= self.len as u64);
-        // Whatever goes wrong with a session, the keys that it watched count as changed.
-        let has_error = self.kind == Kind::Watch && context.out.bytes().get(start) == Some(&b'-');
-        let is_in_session = !matches!(self.kind, Kind::Plain(_)) && client.watches.remote.is_some();
-        client.watches.note_failure_if(is_in_session && (has_error || !has_run));
-
-        let (mut reply, mut following_bytes) = (Reply::new(context.out, client.is_resp3), 0);
-        let result = match outcome {
-            Outcome::Shard(outcome) if has_run => {
-                following_bytes = (outcome.done as usize - self.len).min(self.following_bytes);
-                Ok(())
-            }
-            Outcome::Shard(outcome) => {
-                return Ok(Err(outcome.blocked.unwrap_or_else(Admission::lost_reply)));
-            }
-            Outcome::SessionLost if self.kind == Kind::Watch => reply.ok(),
-            Outcome::SessionLost => reply.null_array(),
-            _ if !self.writes => return Ok(Err(Admission::lost_reply())),
-            _ => {
-                let (count, len) = if let Kind::Plain(count) = self.kind {
-                    (count, self.following_bytes)
-                } else {
-                    (0, 0)
-                };
-                let errors = format!("-ERR {UNKNOWN_IN_CLUSTER}\r\n").repeat(count + 1);
-                context.session.with_quota(|_| context.out.add(errors.as_bytes()))?;
-                following_bytes = len;
-                Ok(())
-            }
-        };
-        Ok(Ok(Finished { result, following_bytes, was_exec: matches!(self.kind, Kind::Exec(_)) }))
     }
 }
