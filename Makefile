@@ -42,6 +42,7 @@ test-rust: packages tools
 # The Python and C clients. For example: make test-bindings ARGS="-k view"
 test-bindings: packages venv etcd ioredis
 	@scripts/install valgrind redis-tools
+	@scripts/unpack $(TOOLS) redis-server redis-tools
 	PYO3_BUILD_EXTENSION_MODULE=1 cargo build --locked --workspace --lib --bins --examples
 	cd python && VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --quiet --locked
 	$(WITH_TOOLS) NIBBLE_BUILD=$(abspath $(TARGET))/debug $(VENV)/bin/pytest -q -c python/pyproject.toml python/tests $(ARGS)

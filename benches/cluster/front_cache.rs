@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 pub const SHARD_RATE: u64 = 10_000;
 pub const KEYS_PER_SHARD: u64 = 100_000;
 pub const ZIPF: f64 = 1.01;
-/// Each client has this many reads under way.
-const WINDOW: usize = 16;
-const CLIENTS_PER_SHARD: usize = 6;
+/// Each client has this many reads under way. With much shorter batches, the CPUs would be the limit.
+const WINDOW: usize = 96;
+const CLIENTS_PER_SHARD: usize = 2;
 const HOT_KEYS: usize = 40;
 
 #[derive(Clone, Copy)]

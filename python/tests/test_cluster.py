@@ -15,9 +15,9 @@ IP = f"127.99.{os.getpid() >> 8 & 255}.{os.getpid() % 254 + 1}"
 
 
 class Cluster:
-    """Two shards with a replica each, and a fifth node that has no shard yet."""
+    """Two shards, and a last node that has no shard yet."""
 
-    def __init__(self, etcd, folders):
+    def __init__(self, etcd, folders, *flags):
         url, peers = f"http://{IP}:2379", f"http://{IP}:2380"
         etcd.run(
             *("etcd", f"--data-dir={etcd.log.parent}/etcd", f"--initial-cluster=default={peers}"),
@@ -31,10 +31,11 @@ class Cluster:
             node.db = node.start(
                 *("--cluster=test", f"--etcd={url}", f"--data-dir={folders[nth]}/data"),
                 *("--memory=64MiB", f"--listen={IP}:{7400 + nth}", f"--resp={IP}:{7000 + nth}"),
+                *flags,
             )
             eventually(lambda: self.nodes[0].db.stats()["cluster_peers"] == nth)  # noqa: B023
-            if nth == 3:
-                self.run("init", "--replicas=1")
+            if nth == len(folders) - 2:
+                self.run("init", f"--replicas={nth // 2}")
 
     def run(self, *arguments):
         command = [BUILD / "nibble", "--socket", self.nodes[1].socket, "cluster", "--json"]
@@ -128,3 +129,34 @@ def test_stock_clients_go_on_through_a_move_of_slots_and_failovers(cluster, daem
         eventually(counts_again)
         assert all(int(db[key]) > rounds for key in keys_of(name)), name
     redis_benchmark()
+
+
+def test_redis_py_uses_every_type_in_a_cluster_of_redis_servers(daemon, tmp_path_factory):
+    folders = [tmp_path_factory.mktemp("n") for _ in range(3)]
+    Cluster(daemon, folders, "--redis-server=redis-server")
+    client = redis.RedisCluster(host=IP, port=7001)
+    for key in keys_of("redis-py"):
+        assert client.hset(f"h{key}", mapping={"f": 1}) == client.rpush(f"l{key}", "x") == 1
+        assert client.hgetall(f"h{key}") == {b"f": b"1"}
+        assert client.zunionstore(f"{{{key}}}all", [f"{{{key}}}none"]) == 0
+    assert len(list(client.scan_iter())) == 24
+    assert client.save(target_nodes=client.PRIMARIES)
+
+
+def test_python_reads_the_front_cache(daemon, tmp_path_factory):
+    folders = [tmp_path_factory.mktemp("n") for _ in range(3)]
+    nodes = Cluster(daemon, folders, "--front-cache=1MiB", "--front-cache-staleness=1h").nodes
+    owner, db, long = nodes[0].db, nodes[2].db, b"x" * 50_000
+    eventually(lambda: db.stats()["cluster_formed"] == 1)
+    db["short"], db["long"] = b"old", long
+
+    def reads_copies():
+        before = db.stats()["front_cache_direct_hits"]
+        assert db.get_many(["short", "long", "absent"]) == [b"old", long, None]
+        return db.stats()["front_cache_direct_hits"] >= before + 4
+
+    eventually(reads_copies)
+    owner["short"] = owner["absent"] = b"new"
+    assert (db["short"], db["long"], "absent" in db) == (b"old", long, False)
+    db["short"] = b"mine"
+    assert db["short"] == b"mine"
