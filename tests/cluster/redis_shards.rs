@@ -421,6 +421,7 @@ fn settings_that_cannot_work_are_refused_with_the_cause() {
         ("user app on nopass ~* +@all", "defines the user \"app\""),
         (&replica, "has replicaof"),
         ("no-such 1", "no-such 1"),
+        ("aclfile /dev/null", "ACL file"),
     ] {
         std::fs::write(&config, setting).unwrap();
         let log = start(&with_config).err().unwrap();

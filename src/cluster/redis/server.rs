@@ -145,7 +145,7 @@ impl Process {
         // The first line may be cut short, and is often a warning from the server's start.
         let lines = lines
             .split_once('\n')
-            .filter(|_| end.len() as u64 == QUOTED)
+            .filter(|(_, rest)| end.len() as u64 == QUOTED && !rest.trim().is_empty())
             .map_or(&*lines, |(_, rest)| rest)
             .trim();
         let quoted =
